@@ -1,0 +1,69 @@
+"""Checks of the numbers and functions that users pass. Each error names the argument."""
+
+import math
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+INT32_MAX = 2**31 - 1
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether some leaf has no value yet, as under `jax.jit` or `jax.vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def whole_number(name: str, value: Any, low: int = 1, high: int = INT32_MAX) -> int:
+    """Return `value` as an int in [low, high]. A float such as 1e6 counts if it is whole."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets the shape of arrays, so it must be static under jax.jit.")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, not {value!r}.") from None
+    if number < low:
+        raise ValueError(f"{name} must be at least {low:,}, not {number:,}.")
+    if number > high:
+        raise ValueError(f"{name} must be at most {high:,}, not {number:,}.")
+    return number
+
+
+def finite_number(name: str, value: Any) -> Any:
+    """Return `value` as a float. A traced scalar passes unchecked, as it has no value yet."""
+    traced = isinstance(value, jax.core.Tracer)
+    array = value if traced else np.asarray(value, dtype=object if is_traced(value) else None)
+    if array.ndim != 0 or array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be one real number, not {value!r}.")
+    if traced:
+        return value
+    if not math.isfinite(array):
+        raise ValueError(f"{name} must be finite, not {value}.")
+    return float(array)
+
+
+def positive_number(name: str, value: Any) -> Any:
+    """Like `finite_number`, for a number above zero."""
+    number = finite_number(name, value)
+    if isinstance(number, float) and number <= 0:
+        raise ValueError(f"{name} must be positive, not {value}.")
+    return number
+
+
+def fraction(name: str, value: Any) -> float:
+    """Return `value` as a float strictly between 0 and 1."""
+    number = float(finite_number(name, value))
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}.")
+    return number
+
+
+def function(name: str, value: Any) -> None:
+    """Refuse anything that cannot be called."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, not {type(value).__name__}.")

@@ -1,0 +1,80 @@
+"""The flags and the output that subcommands share."""
+
+import argparse
+import json
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+import amsjax
+from amsjax._estimates.storage import check_writable
+
+
+def count(text: str) -> int:
+    """A whole number, also as 1e6 or 1_000_000."""
+    try:
+        return int(text)
+    except ValueError:
+        if not float(text).is_integer():
+            raise
+        return int(float(text))
+
+
+def add_running_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=count, default=0, help="of the random key (default 0)")
+    parser.add_argument("--threads", type=count, help="CPU threads (default: all cores)")
+
+
+def add_output_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--output", metavar="FILE", help="save the runs, for amsjax.load")
+
+
+def key(arguments: argparse.Namespace) -> jax.Array:
+    """`jax.random.key(seed)`, which in 32-bit mode would drop the seed's upper half."""
+    if not 0 <= arguments.seed < 2**64:
+        raise ValueError(f"--seed must be from 0 to 2**64 - 1, not {arguments.seed}.")
+    words: Any = np.array(divmod(arguments.seed, 2**32), np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def run_options(arguments: argparse.Namespace) -> amsjax.RunOptions:
+    return {"threads": arguments.threads}
+
+
+def check_output(arguments: argparse.Namespace) -> None:
+    if arguments.output is not None:
+        check_writable("--output", arguments.output)
+
+
+def as_json(estimate: amsjax.Estimate) -> dict[str, Any]:
+    return {
+        "probability": estimate.probability,
+        "log_probability": estimate.log_probability,
+        "std_error": estimate.std_error,
+        "interval": estimate.interval(0.95),
+        "n_runs": estimate.n_runs,
+        "warnings": estimate.warnings,
+        "method": estimate.method,
+        "settings": estimate.settings,
+        "steps": int(estimate.runs.steps.sum()),
+        "seconds": estimate.cost.seconds,
+    }
+
+
+def deliver(
+    arguments: argparse.Namespace, estimate: amsjax.Estimate, text: str, fields: dict[str, Any]
+) -> None:
+    """Print and save, so that neither is lost if the other fails."""
+    try:
+        print(json.dumps(jax.tree.map(_finite_or_null, fields)) if arguments.json else text)
+    finally:
+        if arguments.output is not None:
+            estimate.save(arguments.output)
+
+
+def _finite_or_null(value: Any) -> Any:
+    """JSON has no infinity and no NaN."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value

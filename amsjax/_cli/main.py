@@ -1,0 +1,55 @@
+"""The entry point: it picks the subcommand and turns every error into a line and an exit code."""
+
+import argparse
+import contextlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import amsjax
+from amsjax._cli import run
+
+_FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See `{self.prog} --help`.")
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit code."""
+    parser = _Parser(prog="amsjax", description=amsjax.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"amsjax {amsjax.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for command in (run,):
+        command.register(commands)
+    try:
+        known, others = parser.parse_known_args(arguments)
+        known.handle(known, others)
+    except KeyboardInterrupt:
+        print("amsjax: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:
+        if os.environ.get("AMSJAX_TRACEBACK"):
+            raise
+        print(f"amsjax: error: {_one_line(error)}", file=sys.stderr)
+        return _BAD_USAGE if isinstance(error, ValueError | TypeError) else _FAILED
+    return 0
+
+
+def _one_line(error: Exception) -> str:
+    lines = str(error).strip().splitlines() or [""]
+    if isinstance(error, amsjax.AmsError | OSError) or type(error) in (ValueError, TypeError):
+        return lines[0]
+    return f"{type(error).__name__}: {lines[0]} (set AMSJAX_TRACEBACK=1 to see where)"
+
+
+def main() -> NoReturn:
+    code = execute(sys.argv[1:])
+    if code == _INTERRUPTED:  # a compilation cannot be cancelled, and a normal exit would wait
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(code)
+    sys.exit(code)

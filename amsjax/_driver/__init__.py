@@ -1,0 +1,1 @@
+"""The one host loop that every method shares, and the compiled loop that it calls."""

@@ -1,0 +1,94 @@
+"""Compiling a scheme's loop for a device, once."""
+
+import collections
+import concurrent.futures
+import functools
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from amsjax._driver.machine import tree_bytes
+from amsjax._driver.pool import Order, advance_pool, empty_pool
+from amsjax._driver.scheme import Scheme
+
+_MOST_RUNS_PER_CALL = 4096
+_HARVEST_BYTES = 2**23
+_PROGRAMS_KEPT = 64
+# XLA stops at 256 bits unless asked; on a CPU without wider vectors this changes nothing.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+class Sizes(NamedTuple):
+    pool_bytes: int
+    report_bytes: int  # of one run
+    runs_per_call: int
+
+
+class Loop(NamedTuple):
+    """The two compiled functions of a scheme."""
+
+    empty_pool: Any
+    advance_pool: Any
+
+
+_loops: collections.OrderedDict[Hashable, Loop] = collections.OrderedDict()
+_sizes: dict[Hashable, Sizes] = {}
+
+
+def order(first: int, stop: int, ticks: int, more_to_come: bool) -> Order:
+    """An order of the types that the compiled loop takes."""
+    return Order(np.int32(first), np.int32(stop), np.int32(ticks), np.bool_(more_to_come))
+
+
+def _signature(scheme: Scheme) -> Hashable:
+    leaves, tree = jax.tree.flatten(scheme)
+    return tree, tuple(map(jax.typeof, leaves)), jax.enable_x64.value
+
+
+def sizes(scheme: Scheme) -> Sizes:
+    """The memory that a scheme needs, found without compiling or allocating."""
+    if (signature := _signature(scheme)) not in _sizes:
+        pool = jax.eval_shape(empty_pool, scheme)
+        report = jax.eval_shape(lambda s, work: s.report(work), scheme, pool.work)
+        report_bytes = tree_bytes(report) // scheme.slots
+        per_call = min(max(_MOST_RUNS_PER_CALL, scheme.slots), _HARVEST_BYTES // report_bytes + 1)
+        if len(_sizes) >= _PROGRAMS_KEPT:
+            _sizes.clear()
+        _sizes[signature] = Sizes(tree_bytes(pool), report_bytes, per_call)
+    return _sizes[signature]
+
+
+def lower_advance(scheme: Scheme, runs_per_call: int, sharding: Any) -> Any:
+    """The main loop, lowered for the device of `sharding`."""
+    arguments = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(
+            leaf.shape, leaf.dtype, sharding=sharding, weak_type=getattr(leaf, "weak_type", False)
+        ),
+        (scheme, jax.eval_shape(empty_pool, scheme), order(0, 0, 0, False)),
+    )
+    advance = functools.partial(advance_pool, capacity=runs_per_call + scheme.slots)
+    return jax.jit(advance, donate_argnums=1).lower(*arguments)
+
+
+def loop_for(scheme: Scheme, device: Any) -> Loop:
+    """The loop of a scheme whose leaves are on `device`."""
+    key = _signature(scheme), device
+    if key not in _loops:
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        lowered = (
+            jax.jit(lambda scheme: empty_pool(scheme), out_shardings=sharding).lower(scheme),
+            lower_advance(scheme, sizes(scheme).runs_per_call, sharding),
+        )
+        options = _CPU_OPTIONS if device.platform == "cpu" else None
+        # On other threads, so that this one stays in Python and hears Ctrl-C.
+        compilers = concurrent.futures.ThreadPoolExecutor(2, "amsjax-compiler")
+        try:
+            _loops[key] = Loop(*compilers.map(lambda program: program.compile(options), lowered))
+        finally:
+            compilers.shutdown(wait=key in _loops)
+        if len(_loops) > _PROGRAMS_KEPT:
+            _loops.popitem(last=False)
+    _loops.move_to_end(key)
+    return _loops[key]

@@ -1,0 +1,104 @@
+"""The compiled loop: a pool of slots, each of which takes the next run when its own has ended."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from amsjax._driver.scheme import Scheme
+from amsjax._estimates.runs import Columns
+from amsjax._xla.kernels import as_one_kernel, blank_table, count, count_before, put
+
+VACANT = -1
+
+
+class Pool(NamedTuple):
+    """Everything that persists from one call to the next."""
+
+    work: Any
+    run: Array  # the number of the run in each slot, or VACANT
+
+
+class Order(NamedTuple):
+    """What one call may do: start runs `first` to `stop`, excluded, within `ticks` ticks."""
+
+    first: Any
+    stop: Any
+    ticks: Any  # None for no limit
+    more_to_come: Any  # if so, return for more runs as soon as a slot would stay vacant
+
+
+class Harvest(NamedTuple):
+    """What one call did."""
+
+    reports: Any  # in the order of finishing; the first `size` rows count
+    runs: Array
+    size: Array
+    next_run: Array
+    ticks: Array
+    busy: Array  # whether some run is still under way
+
+
+def empty_pool(scheme: Scheme) -> Pool:
+    return Pool(scheme.blank(), jnp.full(scheme.slots, VACANT, jnp.int32))
+
+
+def advance_pool(scheme: Scheme, pool: Pool, order: Order, capacity: int) -> tuple[Pool, Harvest]:
+    """Carry out an order. `capacity` must cover the runs in it and those already in the pool."""
+
+    def loop(scheme: Scheme, pool: Pool, order: Order) -> tuple[Pool, Harvest]:
+        def goes_on(carry: tuple[Pool, Harvest]) -> Array:
+            pool, harvest = carry
+            runs_left = harvest.next_run < order.stop
+            starved = order.more_to_come & (pool.run == VACANT).any()
+            in_time = order.ticks is None or harvest.ticks < order.ticks
+            return (runs_left | harvest.busy & ~starved) & in_time
+
+        zero = jnp.int32(0)
+        tables = blank_table((jax.eval_shape(scheme.report, pool.work), pool.run), capacity)
+        harvest = Harvest(*tables, zero, zero + order.first, zero, (pool.run != VACANT).any())
+        return lax.while_loop(goes_on, lambda c: _one_round(scheme, *c, order), (pool, harvest))
+
+    if scheme.tuning.one_kernel:
+        return as_one_kernel(loop, scheme, pool, order)
+    return loop(scheme, pool, order)
+
+
+def _one_round(scheme: Scheme, pool: Pool, harvest: Harvest, order: Order) -> tuple[Pool, Harvest]:
+    vacant = pool.run == VACANT
+    place = count_before(vacant)
+    fresh = vacant & (place < order.stop - harvest.next_run)
+    run = jnp.where(fresh, harvest.next_run + place, pool.run)
+    work = scheme.start(pool.work, fresh, run)
+
+    ticks: Any = scheme.round_ticks
+    if order.ticks is not None:
+        ticks = jnp.minimum(ticks, order.ticks - harvest.ticks)
+    work = scheme.end_round(lax.fori_loop(0, ticks, lambda _, work: scheme.tick(work), work))
+
+    finished = scheme.done(work) & (run != VACANT)
+    rows = harvest.size + count_before(finished)
+    tables = put((harvest.reports, harvest.runs), rows, (scheme.report(work), run), finished)
+    run = jnp.where(finished, VACANT, run)
+    return Pool(work, run), Harvest(
+        *tables,
+        size=harvest.size + count(finished),
+        next_run=harvest.next_run + count(fresh),
+        ticks=harvest.ticks + ticks,
+        busy=(run != VACANT).any(),
+    )
+
+
+def run_traced(scheme: Scheme, n_runs: int) -> Columns:
+    """All runs as one pure loop, for use under `jax.jit` and `jax.vmap`."""
+
+    def run_all(scheme: Scheme) -> Any:
+        order = Order(first=0, stop=n_runs, ticks=None, more_to_come=False)
+        _, harvest = advance_pool(scheme, empty_pool(scheme), order, n_runs)
+        by_run = jnp.argsort(harvest.runs[:n_runs])
+        return jax.tree.map(lambda column: column[by_run], harvest.reports)
+
+    # A CPU gains nothing from lanes of lanes, and vmap must not reach inside a single kernel.
+    mappable = jax.custom_batching.sequential_vmap(run_all) if scheme.tuning.on_cpu else run_all
+    return scheme.columns(mappable(scheme))

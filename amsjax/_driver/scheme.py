@@ -1,0 +1,68 @@
+"""What a method must provide to be run by the driver."""
+
+import abc
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from amsjax._driver.tuning import Tuning
+from amsjax._errors import Status
+from amsjax._estimates.runs import Columns
+
+
+def static() -> Any:
+    """A dataclass field that is part of the compiled program rather than an input to it."""
+    return dataclasses.field(metadata={"static": True})
+
+
+class Scheme(abc.ABC):
+    """Pure functions that advance `slots` independent runs, held in one fixed-shape pytree.
+
+    A scheme is a dataclass registered as a pytree: its leaves are the key and the problem's
+    numbers. A run's result must depend on those and on its number alone, never on its slot or on
+    its neighbours.
+    """
+
+    slots: int
+
+    @property
+    @abc.abstractmethod
+    def tuning(self) -> Tuning: ...
+
+    @property
+    @abc.abstractmethod
+    def round_ticks(self) -> int:
+        """How many ticks pass between two looks for finished runs."""
+
+    @abc.abstractmethod
+    def blank(self) -> Any:
+        """The work of vacant slots, which count as done."""
+
+    @abc.abstractmethod
+    def start(self, work: Any, fresh: Array, run: Array) -> Any:
+        """Begin run number `run` in each slot where `fresh` holds."""
+
+    @abc.abstractmethod
+    def tick(self, work: Any) -> Any:
+        """A bounded amount of work for every run that is not done."""
+
+    def end_round(self, work: Any) -> Any:
+        """Bookkeeping too costly for every tick. When it is called must not change any result."""
+        return work
+
+    @abc.abstractmethod
+    def done(self, work: Any) -> Array:
+        """For each slot, whether its run has ended, well or badly."""
+
+    @abc.abstractmethod
+    def report(self, work: Any) -> Any:
+        """A pytree with one row for each slot, meaningful where the run is done."""
+
+    @abc.abstractmethod
+    def columns(self, report: Any) -> Columns:
+        """Per-run results from rows of reports: NumPy arrays on the host, or tracers."""
+
+    @abc.abstractmethod
+    def explain(self, status: Status, report: Any) -> str:
+        """The cause and the remedy of a failure, from one row of a report."""

@@ -1,0 +1,69 @@
+"""How many lanes to run, and how many steps to put in a block.
+
+The choice depends on the problem and on the kind of device, never on the number of runs or of
+threads: code compiled for another shape may round differently.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+
+# Enough work in one step of all lanes to hide the cost of dispatching it.
+_CPU_OPERATIONS = 2**20
+_GPU_OPERATIONS = 2**28
+_CPU_CACHE_BYTES = 2**23
+_CPU_TABLE_BYTES = 2**28
+_VECTOR = 16
+
+
+class Workload(NamedTuple):
+    """One step of one lane."""
+
+    operations: int
+    state_bytes: int
+    fits_one_kernel: bool
+
+
+class Target(NamedTuple):
+    """The kind of device to tune for."""
+
+    platform: str
+    memory: int | None  # of one accelerator, in bytes
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """The shape of a compiled loop. It changes the speed and never the law."""
+
+    lanes: int
+    block: int  # steps in a tick; even, because normals come in pairs
+    on_cpu: bool
+    one_kernel: bool
+    unroll: bool
+
+
+def default_target() -> Target:
+    device = jax.local_devices()[0]
+    return Target(device.platform, (device.memory_stats() or {}).get("bytes_limit"))
+
+
+def power_of_two_below(number: float) -> int:
+    """The largest power of two that is at most `number`, or 1."""
+    return 1 << max(int(number).bit_length() - 1, 0)
+
+
+def tune(workload: Workload, table_bytes_per_lane: float) -> Tuning:
+    """Settings for the default device, given what each lane keeps beside its own state."""
+    target = default_target()
+    operations = max(workload.operations, 1)
+    block = 12 if operations < 2**12 else 8 if operations < 2**20 else 2
+    lane_bytes = table_bytes_per_lane + (2 * block + 8) * workload.state_bytes + 64
+    if target.platform != "cpu":
+        room = (target.memory or 2**33) / 4
+        lanes = min(2**16, max(_GPU_OPERATIONS // operations, 32), room / lane_bytes)
+        # Every trip of a loop costs a GPU several launches, so small steps are written out.
+        return Tuning(power_of_two_below(lanes), block, False, False, unroll=operations < 2**16)
+    lanes = 128 if workload.fits_one_kernel else min(512, max(_CPU_OPERATIONS // operations, 4))
+    lanes = min(lanes, max(_CPU_CACHE_BYTES / lane_bytes, _VECTOR), _CPU_TABLE_BYTES / lane_bytes)
+    return Tuning(power_of_two_below(lanes), block, True, workload.fits_one_kernel, unroll=False)

@@ -1,0 +1,1 @@
+"""Per-run results, their summary and diagnostics, and their files."""

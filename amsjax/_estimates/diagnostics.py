@@ -1,0 +1,21 @@
+"""Reasons to distrust an estimate, in plain sentences."""
+
+import numpy as np
+
+from amsjax._errors import Status
+from amsjax._estimates.runs import Runs
+
+
+def warnings(runs: Runs) -> tuple[str, ...]:
+    """What a reader of the estimate should know."""
+    if failed := np.count_nonzero(runs.status):
+        name = Status(int(np.max(runs.status))).name
+        return (
+            f"{failed:,} runs failed with status {name}, so there is no estimate. "
+            "Make the same call outside jax.jit and jax.vmap to see the cause.",
+        )
+    if np.isneginf(runs.log_probability).all():
+        return ("No path reached B, so the estimate is 0. Use more runs or more replicas.",)
+    if len(runs) == 1 and "samples" not in runs:
+        return ("One run gives no error bar. Use more runs.",)
+    return ()

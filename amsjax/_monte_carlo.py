@@ -1,0 +1,37 @@
+"""Direct simulation: the baseline, and the check on any event that is not too rare."""
+
+from typing import Any, Unpack
+
+from amsjax._driver.batches import Batches
+from amsjax._driver.options import Options, RunOptions
+from amsjax._driver.run import run
+from amsjax._estimates.estimate import Estimate
+from amsjax._paths.direct import direct_paths
+from amsjax._paths.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._problems.transition import Transition
+
+
+def monte_carlo(
+    key: Any,
+    problem: Transition,
+    *,
+    n_samples: int = 1_000_000,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    **options: Unpack[RunOptions],
+) -> Estimate:
+    """Estimate a probability as the fraction of independent samples in the event.
+
+    The error is binomial and the interval is Clopper and Pearson's. Each entry of
+    `estimate.runs` is a batch of up to 256 samples, with the columns `samples` and `hits`.
+
+    Args:
+        key: A JAX key.
+        problem: The event.
+        n_samples: How many samples to draw. It takes about 100/p for an error of 10%.
+        max_steps: The most steps that a path may take. A longer path is an error.
+        **options: How to run; see `RunOptions`.
+    """
+    how = Options.of("monte_carlo", options)
+    batches = Batches.of(n_samples)
+    scheme = direct_paths(key, require_transition(problem), batches, max_steps, how)
+    return run(scheme, batches.n_runs, how, "monte_carlo", {})

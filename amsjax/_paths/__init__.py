@@ -1,0 +1,1 @@
+"""Methods for the paths of a Markov chain."""

@@ -1,0 +1,35 @@
+"""The first steps of every method on paths: checking the call and choosing the lanes."""
+
+from typing import Any
+
+import numpy as np
+
+from amsjax._checks import is_traced, whole_number
+from amsjax._driver.options import Options
+from amsjax._driver.tuning import tune
+from amsjax._paths.chain import Chain
+from amsjax._paths.lanes import Stepper
+from amsjax._problems.streams import root_key
+from amsjax._problems.transition import Transition
+
+DEFAULT_MAX_STEPS = 10_000_000
+
+
+def require_transition(problem: Any) -> Transition:
+    if not isinstance(problem, Transition):
+        raise TypeError(
+            f"problem must be a Transition, not {type(problem).__name__}. "
+            "The arguments are (key, problem)."
+        )
+    return problem
+
+
+def make_stepper(
+    key: Any, chain: Chain, max_steps: int, options: Options, rows_per_lane: float, busy_lanes: int
+) -> Stepper:
+    """A stepper tuned for tables of `rows_per_lane` replicas, and work for `busy_lanes` lanes."""
+    root = root_key(key)
+    cap = np.int32(whole_number("max_steps", max_steps, high=2_000_000_000))
+    tuning = tune(chain.workload, rows_per_lane * (chain.state_bytes + 16))
+    tuning = options.adjust(tuning, busy_lanes if is_traced((root, chain)) else None)
+    return Stepper(chain, root, cap, tuning)  # type: ignore[arg-type]

@@ -1,0 +1,112 @@
+"""Calling a user's function while tracing, so that a mistake in it is reported by name."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+# What a function may ask for beyond its usual arguments, by naming a parameter after it.
+Context = Mapping[str, Any]
+
+
+def extra_parameters(function: Any, n_arguments: int) -> list[str]:
+    """The names of the required parameters that follow the first `n_arguments`."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[n_arguments:]
+    except (TypeError, ValueError):
+        return []
+    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return [p.name for p in parameters if p.kind in named and p.default is p.empty]
+
+
+def call(name: str, function: Callable[..., Any], *arguments: Any, context: Context) -> Any:
+    """`function(*arguments)`, with the entries of `context` that it asks for."""
+    wanted = extra_parameters(function, len(arguments))
+    if unknown := [parameter for parameter in wanted if parameter not in context]:
+        offer = f" It may ask for {' or '.join(context)}." if context else ""
+        raise TypeError(f"{name} has a parameter {unknown[0]!r} that amsjax cannot fill.{offer}")
+    try:
+        return function(*arguments, **{parameter: context[parameter] for parameter in wanted})
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} uses a traced value in if, and, or or not. Write &, |, ~ or jnp.where instead."
+        ) from error
+    except (
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+        jax.errors.ConcretizationTypeError,
+    ) as error:
+        raise TypeError(
+            f"{name} hands a traced value to NumPy, math or Python itself. "
+            "Write it with jax.numpy instead."
+        ) from error
+
+
+def _scalar(name: str, value: Any) -> jax.Array:
+    if not isinstance(value, bool | int | float) and not hasattr(value, "dtype"):
+        raise TypeError(f"{name} must return a scalar, not {type(value).__name__}.")
+    if jnp.shape(value) != ():
+        raise ValueError(
+            f"{name} must return a scalar, not an array of shape {jnp.shape(value)}. "
+            "Index it or reduce it."
+        )
+    return jnp.asarray(value)
+
+
+def real_scalar(name: str, value: Any) -> jax.Array:
+    """What `name` returned, as a float32 or float64 scalar."""
+    scalar = _scalar(name, value)
+    if jnp.iscomplexobj(scalar):
+        raise TypeError(f"{name} must return a real number, not a complex one.")
+    return scalar.astype(jnp.float64 if scalar.dtype.itemsize == 8 else jnp.float32)
+
+
+def boolean_scalar(name: str, value: Any) -> jax.Array:
+    """What `name` returned, which must be one truth value."""
+    scalar = _scalar(name, value)
+    if scalar.dtype != bool:
+        raise TypeError(f"{name} must return a boolean such as x[0] > 1, not {scalar.dtype}.")
+    return scalar
+
+
+def as_arrays(name: str, tree: Any) -> Any:
+    """A pytree of numbers as a pytree of arrays with definite types."""
+
+    def convert(leaf: Any) -> jax.Array:
+        try:
+            array = jnp.asarray(leaf)
+        except (TypeError, ValueError):
+            raise TypeError(f"{name} must be made of numbers and arrays, not {leaf!r}.") from None
+        return array.astype(array.dtype)
+
+    if not jax.tree.leaves(tree):
+        raise TypeError(f"{name} must hold at least one number, not {tree!r}.")
+    return jax.tree.map(convert, tree)
+
+
+def like(name: str, new: Any, old: Any) -> Any:
+    """What `name` returned, which must have the structure and the shapes of `old`."""
+    new = as_arrays(f"The result of {name}", new)
+    expected: Any = jax.tree.structure(old)
+    if jax.tree.structure(new) != expected:
+        raise TypeError(
+            f"{name} must keep the structure of the state: it turned "
+            f"{expected} into {jax.tree.structure(new)}."
+        )
+
+    def convert(after: jax.Array, before: jax.Array) -> jax.Array:
+        if after.shape != before.shape:
+            raise ValueError(
+                f"{name} must keep the shape of the state: it turned {before.shape} "
+                f"into {after.shape}."
+            )
+        if after.dtype.kind != before.dtype.kind and not jnp.issubdtype(before.dtype, jnp.inexact):
+            raise TypeError(
+                f"{name} must keep the type of the state: it turned {before.dtype} into "
+                f"{after.dtype}. Give the starting value that type (1.0 rather than 1)."
+            )
+        return after.astype(before.dtype)
+
+    return jax.tree.map(convert, new, old)

@@ -1,0 +1,45 @@
+"""Frozen dataclasses as pytrees whose numbers are leaves and whose functions are not."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+
+C = TypeVar("C", bound=type)
+
+
+def _is_static(value: Any) -> bool:
+    # A callable pytree, such as jax.tree_util.Partial, has numbers of its own to expose.
+    return isinstance(value, str) or (callable(value) and jax.tree_util.all_leaves([value]))
+
+
+def numbers_as_leaves(cls: C) -> C:
+    """Register a dataclass. Rebuilding skips its checks, as JAX passes placeholders for leaves."""
+    names = [field.name for field in dataclasses.fields(cls)]
+
+    def flatten(instance: Any) -> tuple[list[Any], Any]:
+        values = {name: getattr(instance, name) for name in names}
+        static = {name: value for name, value in values.items() if _is_static(value)}
+        children = [
+            (jax.tree_util.GetAttrKey(name), value)
+            for name, value in values.items()
+            if name not in static
+        ]
+        return children, tuple(static.items())
+
+    def unflatten(static: Any, children: Any) -> Any:
+        instance: Any = object.__new__(cls)
+        vars(instance).update(static)
+        vars(instance).update(
+            zip([n for n in names if n not in dict(static)], children, strict=True)
+        )
+        return instance
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def set_checked(instance: Any, check: Any, *names: str) -> None:
+    """In `__post_init__`: replace each named field by `check(name, value)`."""
+    for name in names:
+        object.__setattr__(instance, name, check(name, getattr(instance, name)))

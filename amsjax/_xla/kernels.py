@@ -1,0 +1,139 @@
+"""Reading and writing tables, and compiling a whole loop into one CPU kernel."""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+_inside_one_kernel = contextvars.ContextVar("inside_one_kernel", default=False)
+
+
+def as_one_kernel(function: Callable[..., T], *args: Any) -> T:
+    """Call `function`, asking XLA:CPU to emit it, loops and all, as one native function.
+
+    Otherwise the runtime dispatches every fusion, at a cost above that of stepping a hundred
+    lanes. The emitter knows no scatter, sort or custom call, and vmap must not reach it.
+    """
+    token = _inside_one_kernel.set(True)
+    try:
+        result = jax.jit(lambda *operands: function(*operands))(*args)
+    finally:
+        _inside_one_kernel.reset(token)
+    # The mark lands on whatever made the value, which for a forwarded argument is not our call.
+    forwarded = {id(leaf) for leaf in jax.tree.leaves(args)}
+
+    def mark(leaf: Array) -> Any:
+        if id(leaf) in forwarded:
+            return leaf
+        return set_xla_metadata(leaf, xla_cpu_small_call="true", inlineable="false")
+
+    return jax.tree.map(mark, result)
+
+
+def computed_once(values: T) -> T:
+    """Make XLA store these values, where it would compute them again inside each consumer."""
+    # JAX 0.10 drops the barrier before it fuses, but stops at a call that it may not inline.
+    return set_xla_metadata(jax.jit(lax.optimization_barrier)(values), inlineable="false")
+
+
+def select(mask: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over pytrees, with `mask` along the leading axes of each leaf."""
+
+    def select_leaf(new: Any, old: Array) -> Array:
+        if new is old:
+            return old
+        return jnp.where(mask.reshape(mask.shape + (1,) * (old.ndim - mask.ndim)), new, old)
+
+    return jax.tree.map(select_leaf, chosen, otherwise)
+
+
+def take(table: T, rows: Array) -> T:
+    """Read `rows`, which must be in bounds, from each leaf of `table`."""
+    return jax.tree.map(
+        lambda column: column.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        table,
+    )
+
+
+def put(table: T, rows: Array, values: T, mask: Array) -> T:
+    """Write `values` to `rows` where `mask` holds. The table's last row is scratch space.
+
+    Masked writes go to that row, which spares a branch or a read of the old value.
+    """
+    if _inside_one_kernel.get() and len(rows) > 1:
+        return update_where(
+            mask, lambda old, _, new, on: put(old, new[0], new[1], on), table, (rows, values)
+        )
+    rows = jnp.where(mask, rows, jax.tree.leaves(table)[0].shape[0] - 1)
+
+    def write(column: Array, new: Array) -> Array:
+        if len(rows) == 1:
+            return lax.dynamic_update_slice_in_dim(
+                column, new, rows[0], 0, allow_negative_indices=False
+            )
+        return column.at[rows].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.tree.map(write, table, values)
+
+
+def update_where(mask: Array, update: Callable[..., T], tables: T, values: Any) -> T:
+    """Return `update(tables, lanes, values, mask)`, which must change nothing for masked lanes.
+
+    A CPU writes one entry at a time anyway, so inside one kernel the update is applied to one
+    lane after another, and only where the mask is set.
+    """
+    if not _inside_one_kernel.get():
+        return update(tables, indices(len(mask)), values, mask)
+
+    def entry(array: Array, i: Array) -> Array:
+        return lax.dynamic_slice_in_dim(array, i, 1, allow_negative_indices=False)
+
+    def enlist(lane: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        listed, size = carry
+        listed = lax.dynamic_update_slice(listed, lane[None], [size], allow_negative_indices=False)
+        return listed, size + entry(mask, lane)[0]
+
+    def update_one(i: Array, tables: T) -> T:
+        lane = entry(listed, i)
+        one = jax.tree.map(lambda array: entry(array, lane[0]), values)
+        return update(tables, lane, one, jnp.ones(1, bool))
+
+    zero = jnp.int32(0)
+    mask, values = computed_once((mask, values))
+    listed, size = lax.fori_loop(zero, jnp.int32(len(mask)), enlist, (indices(len(mask)), zero))
+    return lax.fori_loop(zero, size, update_one, tables)
+
+
+def blank_table(like: T, rows: int) -> T:
+    """Zeros for `rows` rows and a scratch row, with the entries of `like`, itself a table."""
+    return jax.tree.map(lambda leaf: jnp.zeros((rows + 1, *leaf.shape[1:]), leaf.dtype), like)
+
+
+def count_before(mask: Array) -> Array:
+    """For each entry, how many entries before it along the last axis are set."""
+    counts = mask.astype(jnp.int32)
+    if not _inside_one_kernel.get():
+        return jnp.cumsum(counts, axis=-1, dtype=jnp.int32) - counts
+    # XLA's cumulative sum is a windowed reduction, several times slower than this plain loop.
+    _, before = lax.scan(
+        lambda total, entry: (total + entry, total),
+        jnp.zeros(mask.shape[:-1], jnp.int32),
+        jnp.moveaxis(counts, -1, 0),
+    )
+    return jnp.moveaxis(before, 0, -1)
+
+
+def count(mask: Array) -> Array:
+    """How many entries along the last axis are set, as int32 whether or not x64 is on."""
+    return jnp.sum(mask, axis=-1, dtype=jnp.int32)
+
+
+def indices(size: int) -> Array:
+    """0, 1, ..., size - 1, as int32 whether or not x64 is on."""
+    return jnp.arange(size, dtype=jnp.int32)
