@@ -76,7 +76,7 @@ def loop_for(scheme: Scheme, device: Any) -> Loop:
     """The loop of a scheme whose leaves are on `device`."""
     key = _signature(scheme), device
     if key not in _loops:
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = jax.device_put(np.int32(0), device).sharding
         lowered = (
             jax.jit(lambda scheme: empty_pool(scheme), out_shardings=sharding).lower(scheme),
             lower_advance(scheme, sizes(scheme).runs_per_call, sharding),

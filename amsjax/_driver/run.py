@@ -18,8 +18,7 @@ from amsjax._driver.options import Options
 from amsjax._driver.pool import run_traced
 from amsjax._driver.scheme import Scheme
 from amsjax._driver.worker import Worker
-from amsjax._estimates.estimate import Cost, Estimate, Settings
-from amsjax._estimates.runs import Runs
+from amsjax._estimates.estimate import Cost, Estimate, make_estimate
 
 _POLL_SECONDS = 0.1
 _COPIES_OF_A_POOL = 3  # XLA's temporaries, at a generous guess
@@ -30,7 +29,7 @@ def run(
 ) -> Estimate:
     """Make runs 0 to `n_runs` − 1 of a scheme."""
     if is_traced(scheme):
-        return Estimate(Runs(run_traced(scheme, n_runs)), method, Settings(settings))
+        return make_estimate(run_traced(scheme, n_runs), method, settings, Cost())
 
     began = time.perf_counter()
     devices = _seats(scheme, n_runs, options)
@@ -40,7 +39,7 @@ def run(
     with progress_bar(options.progress, total=n_runs, unit="run") as bar:
         _work(workers, lambda: bar.update(ledger.n_done - bar.n))
     cost = Cost(time.perf_counter() - ready, ready - began, ledger.lane_steps)
-    return Estimate(Runs(ledger.columns()), method, Settings(settings), cost)
+    return make_estimate(ledger.columns(), method, settings, cost)
 
 
 def progress_bar(wanted: bool | None, **settings: Any) -> tqdm.tqdm:

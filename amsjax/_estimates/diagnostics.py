@@ -6,7 +6,7 @@ from amsjax._errors import Status
 from amsjax._estimates.runs import Runs
 
 
-def warnings(runs: Runs) -> tuple[str, ...]:
+def warnings(runs: Runs, has_error_bar: bool) -> tuple[str, ...]:
     """What a reader of the estimate should know."""
     if failed := np.count_nonzero(runs.status):
         name = Status(int(np.max(runs.status))).name
@@ -15,7 +15,7 @@ def warnings(runs: Runs) -> tuple[str, ...]:
             "Make the same call outside jax.jit and jax.vmap to see the cause.",
         )
     if np.isneginf(runs.log_probability).all():
-        return ("No path reached B, so the estimate is 0. Use more runs or more replicas.",)
-    if len(runs) == 1 and "samples" not in runs:
+        return ("No run reached the event, so the estimate is 0. Use more runs or more replicas.",)
+    if not has_error_bar:
         return ("One run gives no error bar. Use more runs.",)
     return ()

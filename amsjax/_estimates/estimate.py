@@ -10,7 +10,8 @@ import numpy as np
 
 from amsjax import _checks
 from amsjax._estimates import diagnostics, storage, summary
-from amsjax._estimates.runs import COMMON_COLUMNS, Runs
+from amsjax._estimates.curve import Curve
+from amsjax._estimates.runs import COMMON_COLUMNS, Columns, Runs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +57,11 @@ class Estimate:
     settings: Settings = dataclasses.field(metadata={"static": True})
     cost: Cost = dataclasses.field(default=Cost(), metadata={"static": True})
 
+    def __init_subclass__(cls, methods: tuple[str, ...]) -> None:
+        """A subclass adds views of the columns that its `methods` report, and no fields."""
+        jax.tree_util.register_dataclass(cls)
+        _CLASSES.update(dict.fromkeys(methods, cls))
+
     @property
     def n_runs(self) -> int:
         return len(self.runs)
@@ -63,34 +69,41 @@ class Estimate:
     @property
     def log_probability(self) -> Any:
         """The natural log of `probability`, right even where that underflows."""
-        return _plain(self._log_estimate[0])
+        return summary.plain(self._log_estimate[0])
 
     @property
     def probability(self) -> Any:
         """The mean of the runs' estimates."""
-        return _exp(self._log_estimate[0])
+        return summary.exp(self._log_estimate[0])
 
     @property
     def std_error(self) -> Any:
         """The standard error of `probability`."""
-        return _exp(self._log_estimate[1])
+        return summary.exp(self._log_estimate[1])
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """A confidence interval for the probability. It allows for skew and lies in [0, 1]."""
         low, high = self.log_interval(level)
-        return _exp(low), _exp(high)
+        return summary.exp(low), summary.exp(high)
 
     def log_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The natural logs of the ends of `interval`."""
         low, high = summary.log_interval(self.runs, _checks.fraction("level", level))
-        return _plain(low), _plain(high)
+        return summary.plain(low), summary.plain(high)
+
+    @property
+    def curve(self) -> Curve:
+        """The probability of passing each of the `levels` that the method was given."""
+        if "log_curve" not in self.runs:
+            raise AttributeError("This estimate has no curve. Pass levels= to the method.")
+        return Curve(np.array(self.settings["levels"]), self.runs.log_curve)
 
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to distrust the estimate, each with what to do. Empty if there are none."""
         if self._is_batch:
             return tuple(f"[{i}] {w}" for i, one in enumerate(self._batch()) for w in one.warnings)
-        return diagnostics.warnings(self.runs)
+        return self._find_warnings()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.npz` file that `amsjax.load` reads. A failed write changes nothing."""
@@ -119,6 +132,9 @@ class Estimate:
     def _log_estimate(self) -> tuple[Any, Any]:
         return summary.log_estimate(self.runs)
 
+    def _find_warnings(self) -> tuple[str, ...]:
+        return diagnostics.warnings(self.runs, has_error_bar=not np.isnan(self._log_estimate[1]))
+
     @property
     def _is_batch(self) -> bool:
         return bool(self.runs.log_probability.ndim > 1)
@@ -135,27 +151,25 @@ class Estimate:
         }
 
 
+_CLASSES: dict[str, type[Estimate]] = {}
+
+
+def make_estimate(columns: Columns, method: str, settings: dict[str, Any], cost: Cost) -> Estimate:
+    """An estimate of the class that suits the method."""
+    return _CLASSES.get(method, Estimate)(Runs(columns), method, Settings(settings), cost)
+
+
 def load(path: str | os.PathLike[str]) -> Estimate:
     """Read an estimate that `Estimate.save` wrote."""
     header, arrays = storage.read(path)
     columns = {n.removeprefix("runs/"): a for n, a in arrays.items() if n.startswith("runs/")}
     try:
         shapes = {columns[name].shape for name in COMMON_COLUMNS}
-        estimate = Estimate(
-            Runs(columns), header["method"], Settings(header["settings"]), Cost(**header["cost"])
+        estimate = make_estimate(
+            columns, header["method"], header["settings"], Cost(**header["cost"])
         )
     except (KeyError, TypeError) as error:
         raise storage.damaged(path, f"it has no valid {error}") from None
     if len(shapes) > 1:
         raise storage.damaged(path, "its columns differ in length")
     return estimate
-
-
-def _plain(value: Any) -> Any:
-    """A Python float, if `value` is one number on the host."""
-    return value if _checks.is_traced(value) or np.ndim(value) else float(value)
-
-
-def _exp(log_value: Any) -> Any:
-    xp, log_value = summary.as_numbers(log_value)
-    return _plain(xp.exp(log_value))

@@ -16,6 +16,16 @@ def as_numbers(values: Any) -> tuple[Any, Any]:
     return (jnp, values) if is_traced(values) else (np, np.asarray(values, np.float64))
 
 
+def plain(value: Any) -> Any:
+    """A Python float, if `value` is one number on the host."""
+    return value if is_traced(value) or np.ndim(value) else float(value)
+
+
+def exp(log_value: Any) -> Any:
+    xp, log_value = as_numbers(log_value)
+    return plain(xp.exp(log_value))
+
+
 def scaled(log_values: Any) -> tuple[Any, Any]:
     """The values over their maximum along the last axis, and the log of that maximum."""
     xp, log_values = as_numbers(log_values)

@@ -25,7 +25,8 @@ def call(name: str, function: Callable[..., Any], *arguments: Any, context: Cont
     """`function(*arguments)`, with the entries of `context` that it asks for."""
     wanted = extra_parameters(function, len(arguments))
     if unknown := [parameter for parameter in wanted if parameter not in context]:
-        offer = f" It may ask for {' or '.join(context)}." if context else ""
+        public = [entry for entry in context if not entry.startswith("_")]
+        offer = f" It may ask for {' or '.join(public)}." if public else ""
         raise TypeError(f"{name} has a parameter {unknown[0]!r} that amsjax cannot fill.{offer}")
     try:
         return function(*arguments, **{parameter: context[parameter] for parameter in wanted})

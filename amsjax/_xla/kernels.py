@@ -19,21 +19,15 @@ def as_one_kernel(function: Callable[..., T], *args: Any) -> T:
 
     Otherwise the runtime dispatches every fusion, at a cost above that of stepping a hundred
     lanes. The emitter knows no scatter, sort or custom call, and vmap must not reach it.
+    `function` must take every traced value as an argument.
     """
     token = _inside_one_kernel.set(True)
     try:
-        result = jax.jit(lambda *operands: function(*operands))(*args)
+        # The emitter of JAX 0.10 aborts on a parameter that nothing reads, so read them all.
+        result = jax.jit(lambda *operands: function(*computed_once(operands)))(*args)
     finally:
         _inside_one_kernel.reset(token)
-    # The mark lands on whatever made the value, which for a forwarded argument is not our call.
-    forwarded = {id(leaf) for leaf in jax.tree.leaves(args)}
-
-    def mark(leaf: Array) -> Any:
-        if id(leaf) in forwarded:
-            return leaf
-        return set_xla_metadata(leaf, xla_cpu_small_call="true", inlineable="false")
-
-    return jax.tree.map(mark, result)
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
 def computed_once(values: T) -> T:

@@ -99,6 +99,21 @@ def test_under_vmap_a_failure_is_a_status_and_a_nan():
     assert "[1] 4 runs failed with status B_BELOW_Z_MAX" in estimate.warnings[-1]
 
 
+@pytest.mark.parametrize("n_runs", [1, 3])
+def test_inside_a_users_own_loop_with_most_results_unused(n_runs):
+    problem = models.allen_cahn(10)
+
+    def steps(key):
+        return amsjax.ams(key, problem, n_replicas=10, n_runs=n_runs).runs.steps[0]
+
+    def hits(key):
+        return amsjax.monte_carlo(key, problem, n_samples=100 * n_runs).runs.hits[0]
+
+    keys = jax.random.split(KEY, 2)
+    looped = jax.jit(lambda: jax.lax.map(lambda key: (steps(key), hits(key)), keys))()
+    np.testing.assert_array_equal(np.transpose(looped), [(steps(key), hits(key)) for key in keys])
+
+
 def test_results_too_large_for_memory_are_refused_at_once(monkeypatch, compilations):
     problem = models.drift()
     monkeypatch.setattr(machine, "memory_bytes", lambda: 1e9)

@@ -1,7 +1,4 @@
-"""The papers' models, written with the public interface alone.
-
-Each function returns a problem, and its source is an example of how to write your own.
-"""
+"""The models of Bréhier, Gazeau, Goudenège, Lelièvre and Rousset."""
 
 import math
 from collections.abc import Callable
@@ -13,8 +10,6 @@ from jax.tree_util import Partial
 from amsjax._checks import positive_number
 from amsjax._problems.dynamics import OverdampedLangevin
 from amsjax._problems.transition import Transition
-
-__all__ = ["allen_cahn", "bichannel", "drift"]
 
 Point = tuple[float, float]
 
