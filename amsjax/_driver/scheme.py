@@ -16,6 +16,11 @@ def static() -> Any:
     return dataclasses.field(metadata={"static": True})
 
 
+def operand() -> Any:
+    """A field that is an input to the compiled program. Type checkers want it after `static()`."""
+    return dataclasses.field()
+
+
 class Scheme(abc.ABC):
     """Pure functions that advance `slots` independent runs, held in one fixed-shape pytree.
 

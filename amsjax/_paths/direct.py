@@ -9,6 +9,7 @@ from jax import Array
 
 from amsjax._driver.batches import Batches, batch_columns
 from amsjax._driver.options import Options
+from amsjax._driver.scheme import operand
 from amsjax._estimates.runs import Columns
 from amsjax._paths.chain import IDLE, IN_B, RULES, State, trace_chain
 from amsjax._paths.lanes import Lanes
@@ -44,7 +45,7 @@ class Report(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DirectPaths(PathScheme):
-    batches: Batches
+    batches: Batches = operand()
 
     @property
     def round_ticks(self) -> int:

@@ -3,6 +3,6 @@
 Each function returns a problem, and its source is an example of how to write your own.
 """
 
-from amsjax.models._brehier import allen_cahn, bichannel, drift
+from amsjax.models._brehier import allen_cahn, bichannel, drift, gaussian_bridge
 
-__all__ = ["allen_cahn", "bichannel", "drift"]
+__all__ = ["allen_cahn", "bichannel", "drift", "gaussian_bridge"]

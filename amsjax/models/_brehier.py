@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from amsjax._checks import positive_number
-from amsjax._problems.dynamics import OverdampedLangevin
+from amsjax._checks import positive_number, whole_number
+from amsjax._problems.dynamics import MarkovChain, OverdampedLangevin
 from amsjax._problems.transition import Transition
 
 Point = tuple[float, float]
@@ -64,6 +65,25 @@ def allen_cahn(
     far = math.sqrt(7.6)
     z_max = {"from_a": far, "to_b": far, "abscissa": 0.9, "magnetization": 0.9}
     return _between_wells(coupled, beta, (-0.9, -0.9), (-1.0, -1.0), (1.0, 1.0), coordinate, z_max)
+
+
+def gaussian_bridge(kappa: int = 50, level: float = 20.0) -> Transition:
+    """A Gaussian walk of `kappa` free steps, tied to 0 at both ends, passes `level` (§3.5.4)."""
+    kappa = whole_number("kappa", kappa)
+
+    def step(key: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, steps_left = state
+        shrink = (steps_left - 1) / steps_left
+        return shrink * x + jnp.sqrt(shrink) * jax.random.normal(key), steps_left - 1
+
+    return Transition(
+        dynamics=MarkovChain(step),
+        start=(0.0, kappa + 1),
+        coordinate=lambda state: state[0],
+        in_a=lambda state: state[1] == 0,
+        in_b=Partial(lambda level, state: state[0] > level, level),
+        z_max=level,
+    )
 
 
 def _between_wells(

@@ -1,0 +1,1 @@
+"""Splitting at fixed levels."""
