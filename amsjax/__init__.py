@@ -1,13 +1,22 @@
 """Very small probabilities by multilevel splitting, in JAX."""
 
-from amsjax import models
+from amsjax import models, variants
 from amsjax._driver.options import RunOptions
 from amsjax._errors import AmsError, Status
 from amsjax._estimates.estimate import Estimate, load
 from amsjax._fixed import *  # noqa: F403
 from amsjax._monte_carlo import monte_carlo
 from amsjax._paths.ams import ams
-from amsjax._problems.dynamics import Diffusion, MarkovChain, OverdampedLangevin
+from amsjax._paths.reactive import reactive_paths
+from amsjax._paths.return_times import return_times
+from amsjax._paths.transition_time import transition_time
+from amsjax._problems.dynamics import (
+    Diffusion,
+    MarkovChain,
+    OverdampedLangevin,
+    UnderdampedLangevin,
+)
+from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
 from amsjax._static import *  # noqa: F403
 
@@ -18,12 +27,18 @@ __all__ = [
     "Diffusion",
     "Estimate",
     "MarkovChain",
+    "Observable",
     "OverdampedLangevin",
     "RunOptions",
     "Status",
     "Transition",
+    "UnderdampedLangevin",
     "ams",
     "load",
     "models",
     "monte_carlo",
+    "reactive_paths",
+    "return_times",
+    "transition_time",
+    "variants",
 ]

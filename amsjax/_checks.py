@@ -63,6 +63,18 @@ def fraction(name: str, value: Any) -> float:
     return number
 
 
+def increasing_numbers(name: str, values: Any) -> list[float]:
+    """Return `values` as a list of finite floats, each above the one before."""
+    if is_traced(values):
+        raise TypeError(f"{name} must be static under jax.jit: pass a list or a NumPy array.")
+    array = np.asarray(values)
+    if array.ndim != 1 or array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be a sequence of numbers, not {values!r}.")
+    if not array.size or not np.isfinite(array).all() or (array[1:] <= array[:-1]).any():
+        raise ValueError(f"{name} must be finite, strictly increasing and not empty: {values!r}.")
+    return array.astype(float).tolist()
+
+
 def function(name: str, value: Any) -> None:
     """Refuse anything that cannot be called."""
     if not callable(value):

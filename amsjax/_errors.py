@@ -18,6 +18,5 @@ class Status(enum.IntEnum):
     PATH_TOO_LONG = 5
     REPLAY_FAILED = 6
     TOO_MANY_PATHS = 7
-    TOO_MANY_REJECTIONS = 8
-    BAD_WEIGHT = 9
-    NAN_SCORE = 10
+    BAD_WEIGHT = 8
+    NAN_SCORE = 9

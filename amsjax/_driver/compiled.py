@@ -12,12 +12,11 @@ import numpy as np
 from amsjax._driver.machine import tree_bytes
 from amsjax._driver.pool import Order, advance_pool, empty_pool
 from amsjax._driver.scheme import Scheme
+from amsjax._xla.kernels import cpu_options
 
 _MOST_RUNS_PER_CALL = 4096
 _HARVEST_BYTES = 2**23
 _PROGRAMS_KEPT = 64
-# XLA stops at 256 bits unless asked; on a CPU without wider vectors this changes nothing.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Sizes(NamedTuple):
@@ -81,7 +80,7 @@ def loop_for(scheme: Scheme, device: Any) -> Loop:
             jax.jit(lambda scheme: empty_pool(scheme), out_shardings=sharding).lower(scheme),
             lower_advance(scheme, sizes(scheme).runs_per_call, sharding),
         )
-        options = _CPU_OPTIONS if device.platform == "cpu" else None
+        options = cpu_options(scheme.tuning.one_kernel) if device.platform == "cpu" else None
         # On other threads, so that this one stays in Python and hears Ctrl-C.
         compilers = concurrent.futures.ThreadPoolExecutor(2, "amsjax-compiler")
         try:

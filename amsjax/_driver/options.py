@@ -1,7 +1,7 @@
 """The keyword arguments that every method accepts, which say how to run and not what."""
 
 import dataclasses
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from amsjax._checks import whole_number
 from amsjax._driver.tuning import Tuning
@@ -41,6 +41,13 @@ class Options:
         for name, most in (("threads", 2**12), ("lanes", 2**24)):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(name, value, high=most))
+
+    def for_a_side_job(self) -> "Options":
+        """The options for runs that a method makes beside those of its estimate."""
+        return Options(threads=self.threads, lanes=self.lanes, progress=self.progress)
+
+    def as_keywords(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
 
     def adjust(self, tuning: Tuning, traced_runs: int | None = None) -> Tuning:
         """Apply the user's lanes. Under `jax.jit`, drop lanes that no run would fill."""

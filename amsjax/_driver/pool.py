@@ -25,7 +25,7 @@ class Order(NamedTuple):
 
     first: Any
     stop: Any
-    ticks: Any  # None for no limit
+    ticks: Any  # None under a user's jax.jit, where there is no limit
     more_to_come: Any  # if so, return for more runs as soon as a slot would stay vacant
 
 
@@ -61,7 +61,7 @@ def advance_pool(scheme: Scheme, pool: Pool, order: Order, capacity: int) -> tup
         return lax.while_loop(goes_on, lambda c: _one_round(scheme, *c, order), (pool, harvest))
 
     if scheme.tuning.one_kernel:
-        return as_one_kernel(loop, scheme, pool, order)
+        return as_one_kernel(loop, scheme, pool, order, has_options=order.ticks is not None)
     return loop(scheme, pool, order)
 
 

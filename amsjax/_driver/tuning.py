@@ -15,6 +15,7 @@ _GPU_OPERATIONS = 2**28
 _CPU_CACHE_BYTES = 2**23
 _CPU_TABLE_BYTES = 2**28
 _VECTOR = 16
+_HOST_LANES = 64
 
 
 class Workload(NamedTuple):
@@ -23,6 +24,7 @@ class Workload(NamedTuple):
     operations: int
     state_bytes: int
     fits_one_kernel: bool
+    calls_host: bool = False
 
 
 class Target(NamedTuple):
@@ -59,6 +61,8 @@ def tune(workload: Workload, table_bytes_per_lane: float) -> Tuning:
     operations = max(workload.operations, 1)
     block = 12 if operations < 2**12 else 8 if operations < 2**20 else 2
     lane_bytes = table_bytes_per_lane + (2 * block + 8) * workload.state_bytes + 64
+    if workload.calls_host:  # the cost is out of sight and likely large, so keep ticks short
+        return Tuning(_HOST_LANES, 2, target.platform == "cpu", one_kernel=False, unroll=False)
     if target.platform != "cpu":
         room = (target.memory or 2**33) / 4
         lanes = min(2**16, max(_GPU_OPERATIONS // operations, 32), room / lane_bytes)

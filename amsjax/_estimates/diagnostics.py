@@ -3,6 +3,7 @@
 import numpy as np
 
 from amsjax._errors import Status
+from amsjax._estimates.expectations import OVERALL
 from amsjax._estimates.runs import Runs
 
 
@@ -18,4 +19,9 @@ def warnings(runs: Runs, has_error_bar: bool) -> tuple[str, ...]:
         return ("No run reached the event, so the estimate is 0. Use more runs or more replicas.",)
     if not has_error_bar:
         return ("One run gives no error bar. Use more runs.",)
-    return ()
+    return tuple(
+        f"The observable {name.removeprefix(OVERALL)!r} is not finite on some paths, and so "
+        "neither are its means. Make it defined on every path."
+        for name in runs.keys()
+        if name.startswith(OVERALL) and not np.isfinite(runs[name]).all()
+    )

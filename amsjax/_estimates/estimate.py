@@ -11,6 +11,7 @@ import numpy as np
 from amsjax import _checks
 from amsjax._estimates import diagnostics, storage, summary
 from amsjax._estimates.curve import Curve
+from amsjax._estimates.expectations import Expectations, expectations
 from amsjax._estimates.runs import COMMON_COLUMNS, Columns, Runs
 
 
@@ -98,6 +99,11 @@ class Estimate:
             raise AttributeError("This estimate has no curve. Pass levels= to the method.")
         return Curve(np.array(self.settings["levels"]), self.runs.log_curve)
 
+    @property
+    def observables(self) -> dict[str, Expectations]:
+        """The means of each of the `observables` that the method was given."""
+        return expectations(self.runs)
+
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to distrust the estimate, each with what to do. Empty if there are none."""
@@ -107,7 +113,7 @@ class Estimate:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.npz` file that `amsjax.load` reads. A failed write changes nothing."""
-        storage.write(path, self._header(), {f"runs/{n}": self.runs[n] for n in self.runs.keys()})  # noqa: SIM118
+        storage.write(path, self._header(), {f"runs/{n}": self.runs[n] for n in self.runs.keys()})
 
     def __repr__(self) -> str:
         if _checks.is_traced(self.runs):
@@ -124,6 +130,11 @@ class Estimate:
             f"95% interval  {low} to {high}",
             f"cost          {self.n_runs:,} runs of {self.method}({settings}), {steps:.3g} steps"
             + timing,
+            *(
+                f"{name:13} {means.given_b} given B"
+                for name, means in self.observables.items()
+                if np.ndim(means.given_b.value) == 0
+            ),
             *(f"warning       {warning}" for warning in self.warnings),
         ]
         return "\n".join(lines)

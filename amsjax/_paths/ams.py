@@ -1,25 +1,22 @@
 """Adaptive multilevel splitting."""
 
-import dataclasses
+from collections.abc import Mapping
 from typing import Any, Unpack
 
-from amsjax._checks import whole_number
+from amsjax._checks import increasing_numbers
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
-from amsjax._driver.tuning import power_of_two_below
 from amsjax._estimates.estimate import Estimate
-from amsjax._paths.ams_crew import CrewAms
-from amsjax._paths.ams_scheme import AmsScheme
-from amsjax._paths.ams_solo import SoloAms
-from amsjax._paths.chain import RULES, Chain, trace_chain
-from amsjax._paths.record import MOST_REPLICAS
-from amsjax._paths.setup import DEFAULT_MAX_STEPS, make_stepper, require_transition
+from amsjax._paths.ams_plan import AmsPlan
+from amsjax._paths.chain import trace_chain
+from amsjax._paths.observer import Observer
+from amsjax._paths.rules import Observables, path_rules
+from amsjax._paths.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._paths.tally import Tally, measuring
+from amsjax._paths.variants import Variant
+from amsjax._problems.calling import extra_parameters
+from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
-
-# A crew pays once an iteration has enough paths to fill its lanes and to outweigh a pass over n.
-_SMALLEST_CREW_K = 128
-_MOST_REPLICAS_PER_K = 128
-_PATHS_PER_LANE = 8
 
 
 def ams(
@@ -29,6 +26,10 @@ def ams(
     n_replicas: int = 100,
     k: int = 1,
     n_runs: int = 1000,
+    observables: Mapping[str, Observable] | None = None,
+    levels: Any = None,
+    variant: Variant | None = None,
+    replay: bool = True,
     max_steps: int = DEFAULT_MAX_STEPS,
     **options: Unpack[RunOptions],
 ) -> Estimate:
@@ -45,6 +46,12 @@ def ams(
         n_replicas: The replicas in each run.
         k: The fewest replicas to retire at each iteration, from 1 to `n_replicas` − 1.
         n_runs: The independent runs to average. The error bar comes from their spread.
+        observables: Functions of the path by name, whose means come as `estimate.observables`.
+        levels: Increasing levels z, for which `estimate.curve` gives P(maximum level > z).
+        variant: An unbiased change to the algorithm, from `amsjax.variants`. It implies
+            `replay=False`.
+        replay: Whether to find a branch point by simulating the parent again. That is fastest for
+            cheap steps. Pass False, for the same law, if a step is costly or not repeatable.
         max_steps: The most steps that a path may take from its start or its branch point.
             A longer path is an error, because dropping it would bias the estimate.
         **options: How to run; see `RunOptions`.
@@ -59,27 +66,30 @@ def ams(
         '3.6e-04'
     """
     how = Options.of("ams", options)
-    n = whole_number("n_replicas", n_replicas, low=2, high=MOST_REPLICAS)
-    k = whole_number("k", k)
-    if k >= n:
-        raise ValueError(f"k must be below n_replicas, so that some survive: {k} ≥ {n}.")
-    n_runs = whole_number("n_runs", n_runs)
-    chain = trace_chain(require_transition(problem), RULES)
-    scheme = ams_scheme(key, chain, n, k, n_runs, max_steps, how)
-    return run(scheme, n_runs, how, "ams", {"n_replicas": n, "k": k})
+    plan = AmsPlan.of(n_replicas, k, n_runs, max_steps, how, replay, variant)
+    observables = _checked(observables)
+    settings = plan.settings
+    if levels is not None:
+        settings["levels"] = increasing_numbers("levels", levels)
+    weight = variant.weight if variant else None
+    rules = path_rules(observables, timed="t" in extra_parameters(weight, 1))
+    if observables:
+        rules, settings["observables"] = measuring(rules, observables), list(observables)
+    chain = trace_chain(require_transition(problem), plan.vary(rules))
+    observer = Observer()
+    if observables or levels is not None:
+        observer = Tally.of(chain, observables, settings.get("levels", []))
+    return run(plan.scheme(key, chain, observer), plan.n_runs, how, "ams", settings)
 
 
-def ams_scheme(
-    key: Any, chain: Chain, n: int, k: int, n_runs: int, max_steps: int, options: Options
-) -> AmsScheme:
-    """Choose between the schemes by n and k alone, as they turn one key into different runs."""
-    if k < _SMALLEST_CREW_K or n > _MOST_REPLICAS_PER_K * k:
-        stepper = make_stepper(key, chain, max_steps, options, n, n_runs)
-        return SoloAms(stepper, stepper.tuning.lanes, n, k)
-    width = power_of_two_below(k / _PATHS_PER_LANE)
-    stepper = make_stepper(key, chain, max_steps, options, n / width, n_runs * width)
-    tuning = stepper.tuning
-    width = tuning.lanes if options.lanes and tuning.on_cpu else min(width, tuning.lanes)
-    slots = 1 if tuning.on_cpu else tuning.lanes // width
-    tuning = dataclasses.replace(tuning, lanes=slots * width)
-    return CrewAms(dataclasses.replace(stepper, tuning=tuning), slots, n, k)
+def _checked(observables: Any) -> Observables:
+    if observables is None:
+        return {}
+    if not isinstance(observables, Mapping) or not all(
+        isinstance(name, str) and isinstance(value, Observable)
+        for name, value in observables.items()
+    ):
+        raise TypeError(
+            'observables must map names to Observables, as in {"time": Observable.duration()}.'
+        )
+    return dict(sorted(observables.items()))

@@ -5,19 +5,19 @@ takes its stream number from its place in the queue, so the result is the same f
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from amsjax._paths.ams_scheme import AmsScheme, Report
 from amsjax._paths.branching import Nursery, Replica, newcomers
 from amsjax._paths.chain import IN_B
-from amsjax._paths.crew import Crew, Queue
+from amsjax._paths.crew import Queue
 from amsjax._paths.record import Record
 from amsjax._problems import streams
-from amsjax._xla.kernels import blank_table, count, put, select, take
+from amsjax._xla.kernels import blank_table, count, only_if, put, select, take
 from amsjax._xla.numerics import kth_lowest
 from amsjax._xla.threefry import threefry
 
@@ -27,6 +27,7 @@ class Work(NamedTuple):
     level: Array
     first_child: Array  # the stream number of the first job in the queue
     queue: Queue  # the retired replicas, then the survivors
+    notes: Any  # the observer's
     nursery: Nursery
     replicas: Replica  # a table [run × replica]
     tops: Array  # their maximum levels
@@ -36,10 +37,6 @@ class Work(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class CrewAms(AmsScheme):
     """Ticks work through the queue; between rounds, a run whose queue is drained iterates."""
-
-    @property
-    def crew(self) -> Crew:
-        return Crew(self.slots, self.tuning.lanes // self.slots, self.n)
 
     @property
     def round_ticks(self) -> int:
@@ -53,40 +50,37 @@ class CrewAms(AmsScheme):
             jnp.zeros(self.slots, self.level_dtype),
             vacant,
             Queue.empty(self.crew),
+            self.observer.blank(self.stepper.chain, self.slots, self.n),
             nursery,
             *blank_table((nursery.child, nursery.lanes.top), self.slots * self.n),
         )
 
     def start(self, work: Work, fresh: Array, run: Array) -> Work:
-        queue = work.queue
         return work._replace(
             record=select(fresh, Record.opening(run, self.level_dtype), work.record),
             first_child=jnp.where(fresh, 0, work.first_child),
-            queue=queue._replace(
-                length=jnp.where(fresh, self.n, queue.length),
-                taken=jnp.where(fresh, 0, queue.taken),
-            ),
+            queue=work.queue.restart(fresh, self.n),
+            notes=self.observer.start(work.notes, fresh),
             nursery=work.nursery.release(self.crew.to_lanes(fresh)),
         )
 
     def tick(self, work: Work) -> Work:
         crew = self.crew
-        work = self.replace_retired(work)
-        nursery = work.nursery.branch_at_crossing()
-        nursery, steps = nursery.advance_block(self.stepper, crew.to_lanes(work.record.run))
+        work = self.branch_at_crossing(self.replace_retired(work))
+        nursery, steps = work.nursery.advance_block(self.stepper, crew.to_lanes(work.record.run))
         record = work.record._replace(steps=work.record.steps.plus(crew.by_run(steps).sum(axis=1)))
         record = record.fail(crew.worst_failure(nursery.lanes))
         return self.file_complete(work._replace(nursery=nursery, record=record))
 
     def end_round(self, work: Work) -> Work:
         ready = work.queue.is_drained(self.crew, work.nursery.lanes.idle) & ~work.record.done
-        record, level, first_child, queue = lax.cond(
-            ready.any(), lambda: self.retire_lowest(work, ready)[:4], lambda: work[:4]
-        )
-        return work._replace(record=record, level=level, first_child=first_child, queue=queue)
+        return only_if(ready.any(), lambda work: self.retire_lowest(work, ready), work)
 
     def report(self, work: Work) -> Report:
-        return Report(work.record, self.crew.failed_state(work.nursery.lanes))
+        tops = self.crew.dense(work.tops)
+        working = self.weighted(work.record, tops, jnp.ones_like(tops, bool))
+        observed = self.observer.report(work.notes, working)
+        return Report(work.record, self.crew.failed_state(work.nursery.lanes), observed)
 
     def retire_lowest(self, work: Work, ready: Array) -> Work:
         """The level computation step, the stopping criterion, and the partition of replicas."""
@@ -103,6 +97,9 @@ class CrewAms(AmsScheme):
             level=jnp.where(going, level, work.level),
             first_child=jnp.where(going, self.n + record.resampled, work.first_child),
             queue=work.queue.refill(self.crew, going, retired),
+            notes=self.observer.retire(
+                work.notes, self.weighted(work.record, tops, retired & going[:, None])
+            ),
         )
 
     def replace_retired(self, work: Work) -> Work:
@@ -146,4 +143,5 @@ class CrewAms(AmsScheme):
             nursery=nursery.release(complete),
             replicas=replicas,
             tops=tops,
+            notes=self.note_complete(work),
         )

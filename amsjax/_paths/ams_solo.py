@@ -16,6 +16,7 @@ from amsjax._checks import INT32_MAX
 from amsjax._paths.ams_scheme import AmsScheme, Report
 from amsjax._paths.branching import Nursery, Replica, newcomers
 from amsjax._paths.chain import IN_A, IN_B
+from amsjax._paths.observer import Weighted
 from amsjax._paths.record import Record
 from amsjax._paths.tournament import Tournament
 from amsjax._problems import streams
@@ -44,6 +45,7 @@ class Work(NamedTuple):
     replicas: Replica  # a table [run × replica]
     levels: Tournament
     aside: Array  # a table [run × (k − 1)] of replicas set aside
+    notes: Any  # the observer's
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +55,8 @@ class SoloAms(AmsScheme):
 
     @property
     def round_ticks(self) -> int:
-        return min(max(self.n // 2, 8), 64)
+        ticks = max(self.n // 2, 8)
+        return ticks if self.observer.reads_all_replicas else min(ticks, 64)
 
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)
@@ -65,6 +68,7 @@ class SoloAms(AmsScheme):
             blank_table(nursery.child, self.slots * self.n),
             Tournament.empty(self.slots, self.n, self.level_dtype),
             blank_table(vacant, self.slots * (self.k - 1)),
+            self.observer.blank(self.stepper.chain, self.slots, self.n),
         )
 
     def start(self, work: Work, fresh: Array, run: Array) -> Work:
@@ -72,19 +76,23 @@ class SoloAms(AmsScheme):
             record=select(fresh, Record.opening(run, self.level_dtype), work.record),
             iteration=select(fresh, self._first_iteration(), work.iteration),
             nursery=work.nursery.release(fresh),
+            notes=self.observer.start(work.notes, fresh),
         )
 
     def tick(self, work: Work) -> Work:
         work = self.file_complete(work)
         work = self.compute_level(work)
-        work = self.replace_lowest(work)
-        nursery = work.nursery.branch_at_crossing()
-        nursery, steps = nursery.advance_block(self.stepper, work.record.run)
+        work = self.branch_at_crossing(self.replace_lowest(work))
+        nursery, steps = work.nursery.advance_block(self.stepper, work.record.run)
         record = work.record._replace(steps=work.record.steps.plus(steps))
         return work._replace(nursery=nursery, record=record.fail(nursery.lanes.ending))
 
     def report(self, work: Work) -> Report:
-        return Report(work.record, work.nursery.lanes.state)
+        in_play = self.crew.dense(work.replicas.stream) != _SET_ASIDE
+        working = self.weighted(work.record, work.levels.all_levels(self.n), in_play)
+        return Report(
+            work.record, work.nursery.lanes.state, self.observer.report(work.notes, working)
+        )
 
     def file_complete(self, work: Work) -> Work:
         """Write each finished child over the replica that it replaces."""
@@ -108,6 +116,7 @@ class SoloAms(AmsScheme):
             nursery=nursery.release(complete),
             replicas=replicas,
             levels=levels,
+            notes=self.note_complete(work),
         )
 
     def compute_level(self, work: Work) -> Work:
@@ -142,6 +151,7 @@ class SoloAms(AmsScheme):
         lanes = nursery.lanes.launch(mask, nursery.lanes.state, stream, jnp.inf, jnp.inf)
         return work._replace(
             iteration=now._replace(n_aside=now.n_aside + mask),
+            notes=self._note_lowest_retired(work, mask),
             aside=put(work.aside, self._aside_rows(now.n_aside), lowest, mask),
             nursery=Nursery(
                 lanes.mark(mask, IN_A),
@@ -163,6 +173,7 @@ class SoloAms(AmsScheme):
             last_aside = take(work.aside, self._aside_rows(jnp.maximum(now.n_aside - 1, 0)))
             retired = jnp.where(now.n_aside > 0, last_aside, retired)
         return work._replace(
+            notes=self._note_lowest_retired(work, branching & found & (now.n_aside == 0)),
             nursery=work.nursery.conceive(
                 born,
                 row=jnp.where(starting, now.births, retired),
@@ -194,6 +205,14 @@ class SoloAms(AmsScheme):
         return computed_once(
             (take(work.replicas, self._rows(jnp.maximum(replica, 0))), replica >= 0)
         )
+
+    def _note_lowest_retired(self, work: Work, mask: Array) -> Any:
+        rows, log_weight = (
+            self._rows(work.levels.lowest_replica),
+            work.record.log_weight(self.n, self.k),
+        )
+        lowest = (column[:, None] for column in (rows, work.levels.lowest, log_weight, mask))
+        return self.observer.retire(work.notes, Weighted(*lowest))
 
     def _first_iteration(self) -> Iteration:
         zero, bottom = (

@@ -45,6 +45,11 @@ class Nursery(NamedTuple):
         """Whether the child's own path has reached A or B."""
         return self.lanes.ended & ~self.replaying
 
+    @property
+    def branching(self) -> Array:
+        """Whether the replay stands on its first state above the level."""
+        return self.replaying & self.lanes.crossed
+
     def release(self, mask: Array) -> "Nursery":
         return self._replace(lanes=self.lanes.mark(mask, IDLE))
 
@@ -60,9 +65,8 @@ class Nursery(NamedTuple):
         )
 
     def branch_at_crossing(self) -> "Nursery":
-        """Turn each replay that stands on its first state above the level into the child."""
-        lanes = self.lanes
-        crossed = self.replaying & lanes.crossed
+        """Turn each replay that has crossed the level into the child."""
+        lanes, crossed = self.lanes, self.branching
         lanes = lanes.mark(self.replaying & lanes.ended & ~crossed, Status.REPLAY_FAILED)
         return self._replace(
             lanes=lanes.launch(crossed, lanes.state, self.child.stream, jnp.inf, lanes.top),

@@ -1,8 +1,7 @@
-"""A `Transition` as the engine sees it: three traced functions over flat states."""
+"""A Markov chain as the engine sees it: traced functions over the flat states of many lanes."""
 
 import dataclasses
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +10,7 @@ import numpy as np
 from jax import Array
 
 from amsjax._driver.tuning import Workload
-from amsjax._errors import Status
 from amsjax._problems import streams
-from amsjax._problems.calling import as_arrays, boolean_scalar, call, real_scalar
 from amsjax._problems.transition import Transition
 from amsjax._xla.kernels import computed_once, indices
 from amsjax._xla.threefry import Words
@@ -26,7 +23,7 @@ State = tuple[Array, ...]
 GOING, IN_A, IN_B, IDLE = 0, -1, -2, -3
 
 _LARGEST_SPLIT_STATE = 32
-_WORD = jax.ShapeDtypeStruct((), np.uint32)
+_WORD, _RUN, _FLAG = (jax.ShapeDtypeStruct((), kind) for kind in (np.uint32, np.int32, np.bool_))
 
 
 class Sighting(NamedTuple):
@@ -39,12 +36,17 @@ class Sighting(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Rules:
-    """A chain before tracing. Each function takes the problem first and handles a single state."""
+    """A chain before tracing. Each function takes the problem first and handles a single state.
 
-    begin: Callable[[Any, Array], Any]  # (problem, key) -> state
-    noise_size: Callable[[Any, Any], int | None]  # (problem, state) -> normals per step, or None
-    step: Callable[[Any, Array, Any], Any]  # (problem, noise, state) -> state
+    A state is a pytree whose attribute `x` is the user's own state.
+    """
+
+    begin: Callable[[Any, Array, Array], Any]  # (problem, key, run) -> state
+    noise_size: Callable[[Any, Any], int | None]  # (problem, state) -> normals a step, or None
+    step: Callable[[Any, Array, Any, Array], Any]  # (problem, noise, state, live) -> state
     inspect: Callable[[Any, Any], Sighting]  # (problem, state) -> sighting
+    # Whatever else a method needs, by name: (problem, state, level) -> pytree.
+    extras: Mapping[str, Callable[[Any, Any, Array], Any]] = dataclasses.field(default_factory=dict)
 
 
 class Layout(NamedTuple):
@@ -62,18 +64,20 @@ class Layout(NamedTuple):
 class Chain:
     """Starts, steps and inspects the states of many lanes at once."""
 
-    _begin: Traced
-    _step: Traced
-    _inspect: Traced
+    functions: dict[str, Traced]
     z_max: Array
     layout: Layout = dataclasses.field(metadata={"static": True})
 
-    def begin(self, stream: Words) -> State:
+    def begin(self, stream: Words, run: Array) -> State:
         """The first state of each lane's stream."""
-        return self._fitted(self._begin)(*streams.start_key(stream))
+        return self._apply("begin", *streams.start_key(stream), run)
 
     def inspect(self, state: State) -> Sighting:
-        return Sighting(*self._fitted(self._inspect)(*state))
+        return Sighting(*self._apply("inspect", *state))
+
+    def extra(self, name: str, state: State, level: Array) -> tuple[Array, ...]:
+        """The result of one of the rules' extras, flat like a state."""
+        return self._apply(name, *state, level)
 
     def draw_noise(self, stream: Words, first_step: Array, n_steps: int) -> Any:
         """The noise of `n_steps` steps, an even number, from an even `first_step` on."""
@@ -92,13 +96,13 @@ class Chain:
         even = (jnp.arange(2) == 0)[:, None, None]
         return jnp.where(even, both.real, both.imag).reshape(n_steps, *both.shape[2:])
 
-    def step(self, noise: Any, state: State) -> State:
-        """The next state, given one step's share of `draw_noise`."""
+    def step(self, noise: Any, state: State, live: Array) -> State:
+        """The next state, given one step's noise. It is discarded where `live` is false."""
         in_pieces = self.layout.split or self.layout.normals is None
-        return self._fitted(self._step)(*(noise if in_pieces else [noise]), *state)
+        return self._apply("step", *(noise if in_pieces else [noise]), *state, live)
 
     def unflatten(self, state: Any) -> Any:
-        """On the host: the pytree that `state` stands for, with any leading axes kept."""
+        """On the host: the user's state within `state`, with any leading axes kept."""
         if self.layout.split:
             entries = iter(state)
             state = [
@@ -107,100 +111,66 @@ class Chain:
                 )
                 for leaf in self.layout.leaves
             ]
-        return jax.tree.unflatten(self.layout.tree, state)
+        return jax.tree.unflatten(self.layout.tree, state).x
 
     @property
     def state_bytes(self) -> int:
         return sum(leaf.size * leaf.dtype.itemsize for leaf in self.layout.leaves)
 
     @property
+    def calls_host(self) -> bool:
+        """Whether a step leaves the compiled program, as for an outside simulator."""
+        return self.functions["step"].calls_host
+
+    @property
     def workload(self) -> Workload:
         """What the choice of lanes needs to know about one step."""
-        functions = self._begin, self._step, self._inspect
         normals = self.layout.normals.size if self.layout.normals else 0
         return Workload(
-            operations=self._step.program.operations
-            + self._inspect.program.operations
+            operations=sum(self.functions[name].program.operations for name in ("step", "inspect"))
             + streams.OPERATIONS_PER_NORMAL * normals,
             state_bytes=self.state_bytes,
             fits_one_kernel=self.layout.split
-            and all(function.over_components().fits_one_kernel for function in functions),
+            and all(f.over_components().fits_one_kernel for f in self.functions.values()),
+            calls_host=self.calls_host,
         )
 
-    def _fitted(self, function: Traced) -> Traced:
-        return function.over_components() if self.layout.split else function
+    def _apply(self, name: str, *arrays: Array) -> tuple[Array, ...]:
+        function = self.functions[name]
+        return (function.over_components() if self.layout.split else function)(*arrays)
 
 
 def trace_chain(problem: Transition, rules: Rules) -> Chain:
     """Trace the rules on a problem. Every mistake in a user's function shows here, by name."""
+    state: Any = None
+    noise_size = None
 
-    def begin(problem: Any, *words: Array) -> Any:
-        return rules.begin(problem, streams.as_jax_key(*words))
-
-    state, noise_size = None, None
-
-    def survey(problem: Any, *words: Array) -> Any:
+    def begin(problem: Any, words: Words, run: Array) -> Any:
         nonlocal state, noise_size
-        first = begin(problem, *words)
+        first = rules.begin(problem, streams.as_jax_key(*words), run)
         state = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), first)
         noise_size = rules.noise_size(problem, first)
         return first
 
-    traced_begin = trace(survey, problem, _WORD, _WORD)
+    def step_by_key(problem: Any, words: Words, state: Any, live: Array) -> Any:
+        return rules.step(problem, streams.as_jax_key(*words), state, live)
+
+    functions = {"begin": trace(begin, problem, (_WORD, _WORD), _RUN)}
     leaves, tree = jax.tree.flatten(state)
     if noise_size is None:
         normals = None
-        step = trace(
-            lambda problem, words, state: rules.step(problem, streams.as_jax_key(*words), state),
-            problem,
-            (_WORD, _WORD),
-            state,
-        )
+        functions["step"] = trace(step_by_key, problem, (_WORD, _WORD), state, _FLAG)
     else:
-        double = any(leaf.dtype == np.float64 for leaf in leaves)
+        double = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(state.x))
         normals = jax.ShapeDtypeStruct((noise_size,), np.float64 if double else np.float32)
-        step = trace(rules.step, problem, normals, state)
-    inspect = trace(rules.inspect, problem, state)
+        functions["step"] = trace(rules.step, problem, normals, state, _FLAG)
+    functions["inspect"] = trace(rules.inspect, problem, state)
+    level = jax.ShapeDtypeStruct((), functions["inspect"].program.jaxpr.out_avals[0].dtype)
+    functions |= {name: trace(f, problem, state, level) for name, f in rules.extras.items()}
 
-    sizes = [math.prod(leaf.shape) for leaf in leaves]
-    split = step.program.is_small and min(sizes) > 0 and sum(sizes) <= _LARGEST_SPLIT_STATE
-    level_dtype = inspect.program.jaxpr.out_avals[0].dtype
+    sizes = [leaf.size for leaf in leaves]
+    small = min(sizes) > 0 and sum(sizes) <= _LARGEST_SPLIT_STATE
+    split = small and functions["step"].program.is_small
     z_max = problem.z_max
-    z_max = z_max.astype(level_dtype) if isinstance(z_max, Array) else level_dtype.type(z_max)
-    layout = Layout(tree, tuple(leaves), split, normals, level_dtype)
-    return Chain(traced_begin, step, inspect, z_max, layout)
-
-
-def _begin(problem: Transition, key: Array) -> Any:
-    start = problem.start
-    return as_arrays("start", call("start", start, key, context={}) if callable(start) else start)
-
-
-def _inspect(problem: Transition, state: Any) -> Sighting:
-    level = real_scalar("coordinate", call("coordinate", problem.coordinate, state, context={}))
-    in_a = boolean_scalar("in_a", call("in_a", problem.in_a, state, context={}))
-    in_b = boolean_scalar("in_b", call("in_b", problem.in_b, state, context={}))
-    finite = jnp.array(True)
-    for leaf in jax.tree.leaves(state):
-        if jnp.issubdtype(leaf.dtype, jnp.inexact):
-            finite &= jnp.isfinite(leaf).all()
-    verdicts = [
-        (in_a, IN_A),
-        (in_b, IN_B),
-        (in_b & (level <= jnp.asarray(problem.z_max, level.dtype)), Status.B_BELOW_Z_MAX),
-        (in_a & in_b, Status.SETS_OVERLAP),
-        (jnp.isnan(level), Status.NAN_COORDINATE),
-        (~finite, Status.NOT_FINITE),
-    ]
-    ending = jnp.int32(GOING)
-    for holds, verdict in verdicts:  # the last that holds wins
-        ending = jnp.where(holds, np.int32(verdict), ending)
-    return Sighting(level, ending, finite)
-
-
-RULES = Rules(
-    begin=_begin,
-    noise_size=lambda problem, state: problem.dynamics._noise_size(state, {}),
-    step=lambda problem, noise, state: problem.dynamics._step(noise, state, {}),
-    inspect=_inspect,
-)
+    z_max = z_max.astype(level.dtype) if isinstance(z_max, Array) else level.dtype.type(z_max)
+    return Chain(functions, z_max, Layout(tree, tuple(leaves), split, normals, level.dtype))

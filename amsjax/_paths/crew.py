@@ -18,6 +18,11 @@ class Crew(NamedTuple):
     width: int
     n: int
 
+    @property
+    def slot(self) -> Array:
+        """The slot of each lane."""
+        return self.to_lanes(indices(self.slots))
+
     def by_run(self, of_lanes: Array) -> Array:
         """[lane] as [run, lane of the run]."""
         return of_lanes.reshape(self.slots, self.width, *of_lanes.shape[1:])
@@ -28,7 +33,7 @@ class Crew(NamedTuple):
 
     def lane_rows(self, replica: Array) -> Array:
         """The table row of one replica for each lane."""
-        return self.to_lanes(indices(self.slots) * self.n) + replica
+        return self.slot * self.n + replica
 
     def run_rows(self, replicas: Array) -> Array:
         """The table rows of an array [run, ...] of replicas."""
@@ -70,12 +75,18 @@ class Queue(NamedTuple):
         zero = jnp.zeros(crew.slots, jnp.int32)
         return cls(jnp.zeros(crew.slots * crew.n + 1, jnp.int32), zero, zero)
 
-    def refill(self, crew: Crew, mask: Array, jobs: Array) -> "Queue":
+    def restart(self, mask: Array, length: int) -> "Queue":
+        """In the masked runs, queue `length` jobs that need no order."""
+        return Queue(
+            self.order, jnp.where(mask, length, self.length), jnp.where(mask, 0, self.taken)
+        )
+
+    def refill(self, crew: Crew, mask: Array, jobs: Array, with_others: bool = True) -> "Queue":
         """In the masked runs, put the replicas where `jobs` holds first and the others after."""
         before, length = count_before(jobs), count(jobs)
         replica = jnp.broadcast_to(indices(crew.n), jobs.shape)
         rows = crew.run_rows(jnp.where(jobs, before, length[:, None] + replica - before))
-        wanted = jnp.broadcast_to(mask[:, None], jobs.shape)
+        wanted = mask[:, None] & (jobs | with_others)
         return Queue(
             put(self.order, rows.ravel(), replica.ravel(), wanted.ravel()),
             jnp.where(mask, length, self.length),

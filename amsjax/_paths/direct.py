@@ -11,9 +11,10 @@ from amsjax._driver.batches import Batches, batch_columns
 from amsjax._driver.options import Options
 from amsjax._driver.scheme import operand
 from amsjax._estimates.runs import Columns
-from amsjax._paths.chain import IDLE, IN_B, RULES, State, trace_chain
+from amsjax._paths.chain import IDLE, IN_B, State, trace_chain
 from amsjax._paths.lanes import Lanes
 from amsjax._paths.path_scheme import PathScheme
+from amsjax._paths.rules import RULES
 from amsjax._paths.setup import make_stepper
 from amsjax._problems.transition import Transition
 from amsjax._xla.kernels import select

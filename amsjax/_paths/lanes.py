@@ -17,7 +17,7 @@ from amsjax._driver.tuning import Tuning
 from amsjax._errors import Status
 from amsjax._paths.chain import GOING, IDLE, Chain, State
 from amsjax._problems.streams import stream_key
-from amsjax._xla.kernels import computed_once, select
+from amsjax._xla.kernels import computed_once, indices, select
 
 
 class Lanes(NamedTuple):
@@ -78,12 +78,13 @@ class Stepper:
     tuning: Tuning = dataclasses.field(metadata={"static": True})
 
     def first_states(self, run: Array, stream: Array) -> State:
-        return self.chain.begin(stream_key(self.root, run, stream))
+        return self.chain.begin(stream_key(self.root, run, stream), run)
 
     def idle_lanes(self, count: int) -> Lanes:
         """Idle lanes keep stepping unseen, so even they hold a state that the step accepts."""
         zeros = jnp.zeros(count, jnp.int32)
-        state = self.first_states(zeros, zeros)
+        # XLA's simplifier goes round in circles on a hash of equal constants.
+        state = self.first_states(zeros, indices(count))
         level = jnp.zeros(count, self.chain.layout.level_dtype)
         return Lanes(state, state, level, level, zeros, zeros, zeros + IDLE)
 
@@ -100,10 +101,13 @@ class Stepper:
             # consumer, and two copies may round differently.
             moving = lanes.moving
             sighting = self.chain.inspect(lanes.ahead)
+            if self.chain.calls_host:  # which must get exactly the lanes that go on
+                sighting = computed_once(sighting)
+            live = moving & (sighting.ending == GOING) & (sighting.level <= lanes.ceiling)
             state = select(moving & sighting.finite, lanes.ahead, lanes.state)
             return lanes._replace(
                 state=state,
-                ahead=self.chain.step(noise, state),
+                ahead=self.chain.step(noise, state, live),
                 top=jnp.where(moving & (sighting.level > lanes.top), sighting.level, lanes.top),
                 seen=lanes.seen + moving,
                 ending=jnp.where(moving, sighting.ending, lanes.ending),

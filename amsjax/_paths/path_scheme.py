@@ -31,7 +31,10 @@ _FAILURES = {
     ),
     Status.REPLAY_FAILED: (
         "replaying a path did not give the same path, so the step is not a pure function of its "
-        "key and state. Draw all its randomness from the key."
+        "key and state. Draw all its randomness from the key, or pass replay=False."
+    ),
+    Status.BAD_WEIGHT: (
+        "the variant's weight is not a positive finite number at the state {state}. Make it so."
     ),
     Status.TOO_MANY_PATHS: (
         f"it reached the cap of {MOST_PATHS:,} paths in one run. Check that z_max can be reached, "

@@ -10,7 +10,7 @@ from amsjax._driver.tuning import tune
 from amsjax._paths.chain import Chain
 from amsjax._paths.lanes import Stepper
 from amsjax._problems.streams import root_key
-from amsjax._problems.transition import Transition
+from amsjax._problems.transition import MOST_STEPS, Transition
 
 DEFAULT_MAX_STEPS = 10_000_000
 
@@ -29,7 +29,7 @@ def make_stepper(
 ) -> Stepper:
     """A stepper tuned for tables of `rows_per_lane` replicas, and work for `busy_lanes` lanes."""
     root = root_key(key)
-    cap = np.int32(whole_number("max_steps", max_steps, high=2_000_000_000))
+    cap = np.int32(whole_number("max_steps", max_steps, high=MOST_STEPS))
     tuning = tune(chain.workload, rows_per_lane * (chain.state_bytes + 16))
     tuning = options.adjust(tuning, busy_lanes if is_traced((root, chain)) else None)
     return Stepper(chain, root, cap, tuning)  # type: ignore[arg-type]

@@ -24,6 +24,7 @@ def extra_parameters(function: Any, n_arguments: int) -> list[str]:
 def call(name: str, function: Callable[..., Any], *arguments: Any, context: Context) -> Any:
     """`function(*arguments)`, with the entries of `context` that it asks for."""
     wanted = extra_parameters(function, len(arguments))
+    context = {**context, "_context": context}  # for functions of ours that wrap a user's
     if unknown := [parameter for parameter in wanted if parameter not in context]:
         public = [entry for entry in context if not entry.startswith("_")]
         offer = f" It may ask for {' or '.join(public)}." if public else ""
@@ -62,6 +63,13 @@ def real_scalar(name: str, value: Any) -> jax.Array:
     if jnp.iscomplexobj(scalar):
         raise TypeError(f"{name} must return a real number, not a complex one.")
     return scalar.astype(jnp.float64 if scalar.dtype.itemsize == 8 else jnp.float32)
+
+
+def real_array(name: str, value: Any) -> jax.Array:
+    """What `name` returned, as one array of floats."""
+    if not isinstance(value, bool | int | float) and not hasattr(value, "dtype"):
+        raise TypeError(f"{name} must give a number or an array, not {type(value).__name__}.")
+    return jnp.asarray(value).astype(float)
 
 
 def boolean_scalar(name: str, value: Any) -> jax.Array:

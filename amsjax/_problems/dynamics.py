@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from amsjax import _checks
@@ -18,6 +19,10 @@ class Dynamics(abc.ABC):
     """One step of a Markov chain, as a pure function of the state and of noise."""
 
     dt: Any
+
+    def _functions(self) -> list[tuple[Callable[..., Any], int]]:
+        """The user's functions, each with the number of arguments that it always takes."""
+        return [(value, 1) for value in vars(self).values() if callable(value)]
 
     @abc.abstractmethod
     def _noise_size(self, state: Any, context: Context) -> int | None:
@@ -42,6 +47,9 @@ class MarkovChain(Dynamics):
 
     def __post_init__(self) -> None:
         _checks.function("step", self.step)
+
+    def _functions(self) -> list[tuple[Callable[..., Any], int]]:
+        return [(self.step, 2)]
 
     def _noise_size(self, state: Any, context: Context) -> None:
         return None
@@ -80,6 +88,65 @@ class OverdampedLangevin(Dynamics):
             _gradient(self.potential, state, context),
             _shaped_like(noise, state),
         )
+
+
+@numbers_as_leaves
+@dataclasses.dataclass(frozen=True)
+class UnderdampedLangevin(Dynamics):
+    """BAOAB steps (Leimkuhler and Matthews) of m dV = −∇U dt − γ m V dt + √(2 γ m / β) dW.
+
+    The state is the pair `(position, velocity)`. Each step evaluates the gradient twice.
+
+    Attributes:
+        potential: U, a scalar function of the position alone.
+        beta: The inverse temperature.
+        dt: The time step.
+        friction: γ, a rate.
+        mass: m, one number or an array that broadcasts against the position.
+    """
+
+    potential: Callable[..., Any]
+    beta: Any
+    dt: Any
+    friction: Any = 1.0
+    mass: Any = 1.0
+
+    def __post_init__(self) -> None:
+        _checks.function("potential", self.potential)
+        set_checked(self, _checks.positive_number, "beta", "dt", "friction")
+        if not _checks.is_traced(self.mass):
+            mass = np.asarray(self.mass, float)
+            if not (np.isfinite(mass) & (mass > 0)).all():
+                raise ValueError(f"mass must be positive and finite, not {self.mass}.")
+            object.__setattr__(self, "mass", mass if mass.ndim else float(mass))
+
+    def _noise_size(self, state: Any, context: Context) -> int:
+        shapes = jax.tree.map(jnp.shape, state)
+        if not isinstance(state, tuple | list) or len(state) != 2 or shapes[0] != shapes[1]:
+            raise TypeError("start must be a pair (position, velocity) of the same shape.")
+        return _float_count(state) // 2
+
+    def _step(self, noise: Array, state: Any, context: Context) -> Any:
+        half = self.dt / 2
+        memory = jnp.exp(-self.friction * self.dt)
+        spread = jnp.sqrt(-jnp.expm1(-2 * self.friction * self.dt) / (self.beta * self.mass))
+        later = {**context, "t": context["t"] + self.dt} if "t" in context else context
+
+        def kick(velocity: Any, position: Any, context: Context) -> Any:
+            slopes = _gradient(self.potential, position, context)
+            return jax.tree.map(lambda v, slope: v - half / self.mass * slope, velocity, slopes)
+
+        def glide(position: Any, velocity: Any) -> Any:
+            return jax.tree.map(lambda x, v: (x + half * v).astype(x.dtype), position, velocity)
+
+        position, velocity = state
+        velocity = kick(velocity, position, context)
+        position = glide(position, velocity)
+        kicks = _shaped_like(noise, state[1])
+        velocity = jax.tree.map(lambda v, g: memory * v + spread * g, velocity, kicks)
+        position = glide(position, velocity)
+        leaves = jax.tree.leaves((position, kick(velocity, position, later)))
+        return like("mass", jax.tree.unflatten(jax.tree.structure(state), leaves), state)
 
 
 @numbers_as_leaves

@@ -20,6 +20,7 @@ from amsjax._xla.threefry import Words, threefry, threefry_once
 # Paths have stream numbers from 0 up. This one serves a run's choices, such as its parents.
 CHOICES = -1
 OPERATIONS_PER_NORMAL = 60
+_SIDE = 0x51DE51DE  # far from any number that a user folds into a key
 _START = np.uint32(0xFFFFFFFF)  # the component that seeds a random start
 _SECOND_HALF = np.uint32(0x80000000)  # marks the extra 64 bits that a float64 pair takes
 
@@ -34,6 +35,11 @@ def root_key(key: Any) -> Any:
         raise ValueError(f"key must be one key, not an array {key.shape}. Use jax.vmap for many.")
     words = jax.random.key_data(key)
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def side_key(key: Any) -> Array:
+    """A key for a method's second job, whose streams are independent of those of `key`."""
+    return jax.random.fold_in(jax.random.wrap_key_data(root_key(key), impl="threefry2x32"), _SIDE)
 
 
 def stream_key(root: Array, run: Array, stream: Any) -> Words:

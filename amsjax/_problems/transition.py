@@ -6,7 +6,10 @@ from typing import Any
 
 from amsjax import _checks
 from amsjax._problems.dynamics import Dynamics
+from amsjax._problems.observables import Observable
 from amsjax._problems.pytrees import numbers_as_leaves, set_checked
+
+MOST_STEPS = 2_000_000_000
 
 
 @numbers_as_leaves
@@ -14,22 +17,29 @@ from amsjax._problems.pytrees import numbers_as_leaves, set_checked
 class Transition:
     """The event that a Markov chain enters B before A (Bréhier §2.2).
 
+    Any function of the state, here or in the dynamics, may ask for more by naming a further
+    parameter `t` (the time, steps × dt), `dt` or `memory`, as in `lambda x, t: x[0] - t`.
+
     Attributes:
         dynamics: How the state moves, for example an `OverdampedLangevin` or a `MarkovChain`.
         start: The first state: an array, a pytree of arrays, or a function of a key that draws one.
         coordinate: A scalar function of the state that grows on the way to B. Any choice gives an
             unbiased estimate; the closer it is to the committor, the smaller the variance.
-        in_a: Whether a state is in A, where a path fails.
-        in_b: Whether a state is in B, where a path succeeds.
+        in_a: Whether a state is in A, where a path fails. With a horizon it may be left out.
+        in_b: Whether a state is in B, where a path succeeds. By default, coordinate > z_max.
         z_max: The level at which splitting stops. B must lie inside {coordinate > z_max}.
+        horizon: The time, rounded to whole steps, at which a path that is not in B fails.
+        memory: An `Observable` of the path so far, for functions that depend on the path.
     """
 
     dynamics: Dynamics
     start: Any
     coordinate: Callable[..., Any]
-    in_a: Callable[..., Any]
-    in_b: Callable[..., Any]
-    z_max: Any
+    in_a: Callable[..., Any] | None = None
+    in_b: Callable[..., Any] | None = None
+    z_max: Any = None
+    horizon: Any = dataclasses.field(default=None, kw_only=True)
+    memory: Observable | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.dynamics, Dynamics):
@@ -37,6 +47,22 @@ class Transition:
                 "dynamics must be a MarkovChain, a Diffusion or a Langevin dynamics, not "
                 f"{type(self.dynamics).__name__}. Wrap a step function in MarkovChain(step)."
             )
-        for name in ("coordinate", "in_a", "in_b"):
-            _checks.function(name, getattr(self, name))
+        _checks.function("coordinate", self.coordinate)
+        for name in ("in_a", "in_b"):
+            if getattr(self, name) is not None:
+                _checks.function(name, getattr(self, name))
         set_checked(self, _checks.finite_number, "z_max")
+        if self.memory is not None and not isinstance(self.memory, Observable):
+            raise TypeError(f"memory must be an Observable, not {type(self.memory).__name__}.")
+        if self.horizon is not None:
+            self._check_horizon()
+        elif self.in_a is None:
+            raise TypeError("Give in_a or a horizon, or no path would ever fail.")
+
+    def _check_horizon(self) -> None:
+        set_checked(self, _checks.positive_number, "horizon")
+        steps = self.horizon / self.dynamics.dt
+        if not _checks.is_traced(steps) and not 0.5 < steps <= MOST_STEPS:
+            raise ValueError(
+                f"horizon is a time and must span 1 to {MOST_STEPS:,} steps of dt, not {steps:g}."
+            )

@@ -9,31 +9,57 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from amsjax._xla.jaxprs import all_equations
+
 T = TypeVar("T")
 
 _inside_one_kernel = contextvars.ContextVar("inside_one_kernel", default=False)
 
 
-def as_one_kernel(function: Callable[..., T], *args: Any) -> T:
+def as_one_kernel(function: Callable[..., T], *args: Any, has_options: bool = False) -> T:
     """Call `function`, asking XLA:CPU to emit it, loops and all, as one native function.
 
     Otherwise the runtime dispatches every fusion, at a cost above that of stepping a hundred
     lanes. The emitter knows no scatter, sort or custom call, and vmap must not reach it.
-    `function` must take every traced value as an argument.
+    `function` must take every traced value as an argument. `has_options` says that the program
+    will be compiled with `cpu_options`.
     """
     token = _inside_one_kernel.set(True)
     try:
         # The emitter of JAX 0.10 aborts on a parameter that nothing reads, so read them all.
-        result = jax.jit(lambda *operands: function(*computed_once(operands)))(*args)
+        kernel = jax.jit(lambda *operands: function(*computed_once(operands)))
+        if has_options or not _may_call_a_library(kernel.trace(*args).jaxpr):
+            return set_xla_metadata(kernel(*args), xla_cpu_small_call="true", inlineable="false")
     finally:
         _inside_one_kernel.reset(token)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return function(*args)
+
+
+def cpu_options(one_kernel: bool) -> dict[str, Any]:
+    """Compiler options, which only an outermost `jax.jit` accepts."""
+    # XLA stops at 256 bits unless asked; on a CPU without wider vectors this changes nothing.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    return options | {"xla_cpu_experimental_ynn_fusion_type": ""} if one_kernel else options
+
+
+def _may_call_a_library(jaxpr: Any) -> bool:
+    """XLA hands large reductions of floats to a library, which a single kernel cannot call."""
+    return any(
+        equation.primitive.name.startswith(("reduce_", "dot_"))
+        and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating)
+        for equation in all_equations(jaxpr)
+    )
 
 
 def computed_once(values: T) -> T:
     """Make XLA store these values, where it would compute them again inside each consumer."""
     # JAX 0.10 drops the barrier before it fuses, but stops at a call that it may not inline.
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(values), inlineable="false")
+
+
+def only_if(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition` holds. Unlike `lax.cond`, a loop updates tables in place."""
+    return lax.fori_loop(0, condition.astype(jnp.int32), lambda _, value: update(value), value)
 
 
 def select(mask: Array, chosen: T, otherwise: T) -> T:
@@ -110,7 +136,7 @@ def blank_table(like: T, rows: int) -> T:
 
 
 def count_before(mask: Array) -> Array:
-    """For each entry, how many entries before it along the last axis are set."""
+    """For each entry, the sum of the flags or counts before it along the last axis."""
     counts = mask.astype(jnp.int32)
     if not _inside_one_kernel.get():
         return jnp.cumsum(counts, axis=-1, dtype=jnp.int32) - counts

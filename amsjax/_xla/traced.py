@@ -24,7 +24,9 @@ _MOST_OPERATIONS_TO_SPLIT = 1500
 _LARGEST_INDEX_CONSTANT = 4096
 _FIT_FOR_ONE_KERNEL = components.ELEMENTWISE | {
     *("broadcast_in_dim", "concatenate", "dynamic_slice", "gather", "iota", "jit", "reshape"),
-    *("slice", "squeeze", "stack", "argmax", "argmin", "cumsum"),
+    *("slice", "squeeze", "stack", "argmax", "argmin", "cumsum", "scan", "while"),
+    *("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"),
+    *("random_bits", "random_wrap"),
 }
 
 
@@ -36,6 +38,7 @@ class Program:
         self.n_operands = n_operands
         self.structure = jaxprs.structure(jaxpr), n_operands
         self.operations = jaxprs.operation_count(jaxpr)
+        self.primitives = {equation.primitive.name for equation in jaxprs.all_equations(jaxpr)}
         self._hash = hash(self.structure)
 
     def __hash__(self) -> int:
@@ -99,8 +102,12 @@ class Traced:
     @property
     def fits_one_kernel(self) -> bool:
         """Whether `as_one_kernel` can compile it once it is mapped over lanes."""
-        names = {equation.primitive.name for equation in jaxprs.all_equations(self.program.jaxpr)}
-        return names <= _FIT_FOR_ONE_KERNEL
+        return self.program.primitives <= _FIT_FOR_ONE_KERNEL
+
+    @property
+    def calls_host(self) -> bool:
+        """Whether it calls Python while it runs."""
+        return not self.program.primitives.isdisjoint({"pure_callback", "io_callback"})
 
 
 def trace(function: Callable[..., Any], parameters: Any, *shapes: Any) -> Traced:

@@ -36,5 +36,5 @@ def assert_same_mean(first, second):
 def assert_same_runs(first, second, count=None):
     """The first `count` runs of two estimates are identical in every column."""
     assert sorted(first.runs.keys()) == sorted(second.runs.keys())
-    for name in first.runs.keys():  # noqa: SIM118
+    for name in first.runs.keys():
         np.testing.assert_array_equal(first.runs[name][:count], second.runs[name][:count], name)

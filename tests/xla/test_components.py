@@ -70,7 +70,7 @@ CASES = {
     "out of bounds": (lambda x: x.at[np.array([1, 9])].get(mode="fill", fill_value=3.0), None),
     "chosen update": (lambda x: x.at[(3 * x[0, 0]).astype(int), 0].add(1), False),
     "sorting": (lambda x: jnp.sort(x[:, 0]), False),
-    "loop": (lambda x: lax.while_loop(lambda y: y.sum() < 9, lambda y: y * 2, x), False),
+    "loop": (lambda x: lax.while_loop(lambda y: y.sum() < 9, lambda y: y * 2, x), True),
 }
 
 
