@@ -4,6 +4,7 @@ from amsjax import models, variants
 from amsjax._driver.options import RunOptions
 from amsjax._errors import AmsError, Status
 from amsjax._estimates.estimate import Estimate, load
+from amsjax._estimates.merge import merge
 from amsjax._fixed import *  # noqa: F403
 from amsjax._monte_carlo import monte_carlo
 from amsjax._paths.ams import ams
@@ -16,6 +17,7 @@ from amsjax._problems.dynamics import (
     OverdampedLangevin,
     UnderdampedLangevin,
 )
+from amsjax._problems.external import external_score, external_step
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
 from amsjax._static import *  # noqa: F403
@@ -34,7 +36,10 @@ __all__ = [
     "Transition",
     "UnderdampedLangevin",
     "ams",
+    "external_score",
+    "external_step",
     "load",
+    "merge",
     "models",
     "monte_carlo",
     "reactive_paths",

@@ -34,4 +34,4 @@ def monte_carlo(
     how = Options.of("monte_carlo", options)
     batches = Batches.of(n_samples)
     scheme = direct_paths(key, require_transition(problem), batches, max_steps, how)
-    return run(scheme, batches.n_runs, how, "monte_carlo", {})
+    return run(key, scheme, batches.n_runs, how, "monte_carlo", {})

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import os
 from typing import Any
 
 import jax
@@ -25,6 +26,20 @@ def count(text: str) -> int:
 def add_running_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=count, default=0, help="of the random key (default 0)")
     parser.add_argument("--threads", type=count, help="CPU threads (default: all cores)")
+    parser.add_argument("--checkpoint", metavar="FILE", help="save progress there, and resume")
+    parser.add_argument("--rtol", type=float, help="stop at this relative standard error")
+    parser.add_argument("--max-seconds", type=float, help="stop after this long")
+    parser.add_argument(
+        "--distributed", action="store_true", help="share the runs among the tasks of a SLURM job"
+    )
+
+
+def join_processes(arguments: argparse.Namespace) -> None:
+    """With --distributed. It must come before anything that starts a JAX backend."""
+    if arguments.distributed:
+        if "SLURM_STEP_NODELIST" not in os.environ:
+            raise ValueError("--distributed needs a SLURM job step: start the command with srun.")
+        jax.distributed.initialize(cluster_detection_method="slurm")
 
 
 def add_output_flags(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +56,12 @@ def key(arguments: argparse.Namespace) -> jax.Array:
 
 
 def run_options(arguments: argparse.Namespace) -> amsjax.RunOptions:
-    return {"threads": arguments.threads}
+    return {
+        "threads": arguments.threads,
+        "checkpoint": arguments.checkpoint,
+        "rtol": arguments.rtol,
+        "max_seconds": arguments.max_seconds,
+    }
 
 
 def check_output(arguments: argparse.Namespace) -> None:
@@ -68,6 +88,8 @@ def deliver(
     arguments: argparse.Namespace, estimate: amsjax.Estimate, text: str, fields: dict[str, Any]
 ) -> None:
     """Print and save, so that neither is lost if the other fails."""
+    if jax.distributed.is_initialized() and jax.process_index() > 0:
+        return
     try:
         print(json.dumps(jax.tree.map(_finite_or_null, fields)) if arguments.json else text)
     finally:

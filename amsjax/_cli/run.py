@@ -36,6 +36,7 @@ def register(commands: Any) -> None:
 
 def handle(arguments: argparse.Namespace, parameters: list[str]) -> None:
     common.check_output(arguments)
+    common.join_processes(arguments)
     with contextlib.redirect_stdout(sys.stderr):  # whatever a user's file prints is not the result
         estimate = amsjax.ams(
             common.key(arguments),

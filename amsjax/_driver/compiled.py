@@ -2,7 +2,6 @@
 
 import collections
 import concurrent.futures
-import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from amsjax._driver.machine import tree_bytes
 from amsjax._driver.pool import Order, advance_pool, empty_pool
 from amsjax._driver.scheme import Scheme
+from amsjax._xla.fingerprint import digest
 from amsjax._xla.kernels import cpu_options
 
 _MOST_RUNS_PER_CALL = 4096
@@ -26,19 +26,23 @@ class Sizes(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """The two compiled functions of a scheme."""
+    """A scheme, compiled."""
 
     empty_pool: Any
     advance_pool: Any
+    pool_tree: Any
+    digest: str  # of the program, whose inner state a saved pool is
 
 
 _loops: collections.OrderedDict[Hashable, Loop] = collections.OrderedDict()
 _sizes: dict[Hashable, Sizes] = {}
 
 
-def order(first: int, stop: int, ticks: int, more_to_come: bool) -> Order:
+def order(runs: np.ndarray, room: int, ticks: int, more_to_come: bool) -> Order:
     """An order of the types that the compiled loop takes."""
-    return Order(np.int32(first), np.int32(stop), np.int32(ticks), np.bool_(more_to_come))
+    padded = np.zeros(room, np.int32)
+    padded[: len(runs)] = runs
+    return Order(padded, np.int32(len(runs)), np.int32(ticks), np.bool_(more_to_come))
 
 
 def _signature(scheme: Scheme) -> Hashable:
@@ -52,7 +56,7 @@ def sizes(scheme: Scheme) -> Sizes:
         pool = jax.eval_shape(empty_pool, scheme)
         report = jax.eval_shape(lambda s, work: s.report(work), scheme, pool.work)
         report_bytes = tree_bytes(report) // scheme.slots
-        per_call = min(max(_MOST_RUNS_PER_CALL, scheme.slots), _HARVEST_BYTES // report_bytes + 1)
+        per_call = max(min(_MOST_RUNS_PER_CALL, _HARVEST_BYTES // report_bytes), scheme.slots)
         if len(_sizes) >= _PROGRAMS_KEPT:
             _sizes.clear()
         _sizes[signature] = Sizes(tree_bytes(pool), report_bytes, per_call)
@@ -65,10 +69,9 @@ def lower_advance(scheme: Scheme, runs_per_call: int, sharding: Any) -> Any:
         lambda leaf: jax.ShapeDtypeStruct(
             leaf.shape, leaf.dtype, sharding=sharding, weak_type=getattr(leaf, "weak_type", False)
         ),
-        (scheme, jax.eval_shape(empty_pool, scheme), order(0, 0, 0, False)),
+        (scheme, jax.eval_shape(empty_pool, scheme), order(np.zeros(0), runs_per_call, 0, False)),
     )
-    advance = functools.partial(advance_pool, capacity=runs_per_call + scheme.slots)
-    return jax.jit(advance, donate_argnums=1).lower(*arguments)
+    return jax.jit(lambda *operands: advance_pool(*operands), donate_argnums=1).lower(*arguments)
 
 
 def loop_for(scheme: Scheme, device: Any) -> Loop:
@@ -84,7 +87,8 @@ def loop_for(scheme: Scheme, device: Any) -> Loop:
         # On other threads, so that this one stays in Python and hears Ctrl-C.
         compilers = concurrent.futures.ThreadPoolExecutor(2, "amsjax-compiler")
         try:
-            _loops[key] = Loop(*compilers.map(lambda program: program.compile(options), lowered))
+            empty, advance = compilers.map(lambda program: program.compile(options), lowered)
+            _loops[key] = Loop(empty, advance, empty.out_tree, digest(lowered[1].as_text()))
         finally:
             compilers.shutdown(wait=key in _loops)
         if len(_loops) > _PROGRAMS_KEPT:

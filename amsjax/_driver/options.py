@@ -1,24 +1,40 @@
 """The keyword arguments that every method accepts, which say how to run and not what."""
 
 import dataclasses
+import os
+from collections.abc import Sequence
 from typing import Any, TypedDict
 
-from amsjax._checks import whole_number
+import jax
+
+from amsjax._checks import positive_number, whole_number
 from amsjax._driver.tuning import Tuning
+from amsjax._estimates.storage import check_writable
 
 
 class RunOptions(TypedDict, total=False):
     """Keyword arguments of every method.
 
     Attributes:
+        checkpoint: A file to save progress in. The same call resumes from it, and a call with more
+            runs extends it.
+        rtol: Stop once the standard error is at most this fraction of the estimate.
+        max_seconds: Stop after this long, compiling apart. With this or `rtol`, `n_runs` is an
+            upper limit, and by default there is none.
         threads: How many CPU threads to use. By default, one for each core available.
+        devices: The local JAX devices to use, for this process alone. By default, every device of
+            every process that `jax.distributed` has joined.
         lanes: How many paths or particles each thread or device steps at once. By default it is
             chosen from the cost of a step and the size of a run.
         progress: Whether to show a progress bar on stderr. By default, on a terminal or in a
             notebook.
     """
 
+    checkpoint: str | os.PathLike[str] | None
+    rtol: float | None
+    max_seconds: float | None
     threads: int | None
+    devices: Sequence[Any] | None
     lanes: int | None
     progress: bool | None
 
@@ -27,7 +43,11 @@ class RunOptions(TypedDict, total=False):
 class Options:
     """`RunOptions`, checked."""
 
+    checkpoint: str | os.PathLike[str] | None = None
+    rtol: float | None = None
+    max_seconds: float | None = None
     threads: int | None = None
+    devices: Sequence[Any] | None = None
     lanes: int | None = None
     progress: bool | None = None
 
@@ -41,13 +61,34 @@ class Options:
         for name, most in (("threads", 2**12), ("lanes", 2**24)):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(name, value, high=most))
+        for name in ("rtol", "max_seconds"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, positive_number(name, value))
+        if self.checkpoint is not None:
+            check_writable("checkpoint", self.checkpoint)
+        if self.devices is not None and not (
+            isinstance(self.devices, Sequence)
+            and self.devices
+            and all(device in jax.local_devices() for device in self.devices)
+        ):
+            raise ValueError("devices must be a list of one or more of jax.local_devices().")
+
+    @property
+    def stops_early(self) -> bool:
+        return self.rtol is not None or self.max_seconds is not None
+
+    def run_count(self, n_runs: int | None, default: int) -> int | None:
+        """`n_runs`, checked. None stands for no limit, where a rule says when to stop."""
+        if n_runs is None:
+            return None if self.stops_early else default
+        return whole_number("n_runs", n_runs)
 
     def for_a_side_job(self) -> "Options":
         """The options for runs that a method makes beside those of its estimate."""
-        return Options(threads=self.threads, lanes=self.lanes, progress=self.progress)
+        return dataclasses.replace(self, checkpoint=None, rtol=None, max_seconds=None)
 
     def as_keywords(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        return dict(vars(self))
 
     def adjust(self, tuning: Tuning, traced_runs: int | None = None) -> Tuning:
         """Apply the user's lanes. Under `jax.jit`, drop lanes that no run would fill."""

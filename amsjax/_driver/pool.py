@@ -8,7 +8,16 @@ from jax import Array, lax
 
 from amsjax._driver.scheme import Scheme
 from amsjax._estimates.runs import Columns
-from amsjax._xla.kernels import as_one_kernel, blank_table, count, count_before, put
+from amsjax._xla.kernels import (
+    as_one_kernel,
+    blank_table,
+    count,
+    count_before,
+    indices,
+    put,
+    take,
+    written_for,
+)
 
 VACANT = -1
 
@@ -21,10 +30,10 @@ class Pool(NamedTuple):
 
 
 class Order(NamedTuple):
-    """What one call may do: start runs `first` to `stop`, excluded, within `ticks` ticks."""
+    """What one call may do: start the first `size` of `runs`, within `ticks` ticks."""
 
-    first: Any
-    stop: Any
+    runs: Any
+    size: Any
     ticks: Any  # None under a user's jax.jit, where there is no limit
     more_to_come: Any  # if so, return for more runs as soon as a slot would stay vacant
 
@@ -35,7 +44,7 @@ class Harvest(NamedTuple):
     reports: Any  # in the order of finishing; the first `size` rows count
     runs: Array
     size: Array
-    next_run: Array
+    started: Array
     ticks: Array
     busy: Array  # whether some run is still under way
 
@@ -44,36 +53,39 @@ def empty_pool(scheme: Scheme) -> Pool:
     return Pool(scheme.blank(), jnp.full(scheme.slots, VACANT, jnp.int32))
 
 
-def advance_pool(scheme: Scheme, pool: Pool, order: Order, capacity: int) -> tuple[Pool, Harvest]:
-    """Carry out an order. `capacity` must cover the runs in it and those already in the pool."""
+def advance_pool(scheme: Scheme, pool: Pool, order: Order) -> tuple[Pool, Harvest]:
+    """Carry out an order."""
 
     def loop(scheme: Scheme, pool: Pool, order: Order) -> tuple[Pool, Harvest]:
         def goes_on(carry: tuple[Pool, Harvest]) -> Array:
             pool, harvest = carry
-            runs_left = harvest.next_run < order.stop
+            runs_left = harvest.started < order.size
             starved = order.more_to_come & (pool.run == VACANT).any()
             in_time = order.ticks is None or harvest.ticks < order.ticks
             return (runs_left | harvest.busy & ~starved) & in_time
 
         zero = jnp.int32(0)
+        capacity = len(order.runs) + scheme.slots
         tables = blank_table((jax.eval_shape(scheme.report, pool.work), pool.run), capacity)
-        harvest = Harvest(*tables, zero, zero + order.first, zero, (pool.run != VACANT).any())
+        harvest = Harvest(*tables, zero, zero, zero, (pool.run != VACANT).any())
         return lax.while_loop(goes_on, lambda c: _one_round(scheme, *c, order), (pool, harvest))
 
     if scheme.tuning.one_kernel:
         return as_one_kernel(loop, scheme, pool, order, has_options=order.ticks is not None)
-    return loop(scheme, pool, order)
+    with written_for(scheme.tuning.on_cpu):
+        return loop(scheme, pool, order)
 
 
 def _one_round(scheme: Scheme, pool: Pool, harvest: Harvest, order: Order) -> tuple[Pool, Harvest]:
     vacant = pool.run == VACANT
-    place = count_before(vacant)
-    fresh = vacant & (place < order.stop - harvest.next_run)
-    run = jnp.where(fresh, harvest.next_run + place, pool.run)
+    place = harvest.started + count_before(vacant)
+    fresh = vacant & (place < order.size)
+    run = jnp.where(fresh, take(order.runs, jnp.where(fresh, place, 0)), pool.run)
     work = scheme.start(pool.work, fresh, run)
 
     ticks: Any = scheme.round_ticks
-    if order.ticks is not None:
+    # A GPU runs a loop of known length without asking the host.
+    if order.ticks is not None and scheme.tuning.on_cpu:
         ticks = jnp.minimum(ticks, order.ticks - harvest.ticks)
     work = scheme.end_round(lax.fori_loop(0, ticks, lambda _, work: scheme.tick(work), work))
 
@@ -84,7 +96,7 @@ def _one_round(scheme: Scheme, pool: Pool, harvest: Harvest, order: Order) -> tu
     return Pool(work, run), Harvest(
         *tables,
         size=harvest.size + count(finished),
-        next_run=harvest.next_run + count(fresh),
+        started=harvest.started + count(fresh),
         ticks=harvest.ticks + ticks,
         busy=(run != VACANT).any(),
     )
@@ -94,8 +106,8 @@ def run_traced(scheme: Scheme, n_runs: int) -> Columns:
     """All runs as one pure loop, for use under `jax.jit` and `jax.vmap`."""
 
     def run_all(scheme: Scheme) -> Any:
-        order = Order(first=0, stop=n_runs, ticks=None, more_to_come=False)
-        _, harvest = advance_pool(scheme, empty_pool(scheme), order, n_runs)
+        order = Order(indices(n_runs), n_runs, ticks=None, more_to_come=False)
+        _, harvest = advance_pool(scheme, empty_pool(scheme), order)
         by_run = jnp.argsort(harvest.runs[:n_runs])
         return jax.tree.map(lambda column: column[by_run], harvest.reports)
 

@@ -4,7 +4,10 @@ The choice depends on the problem and on the kind of device, never on the number
 threads: code compiled for another shape may round differently.
 """
 
+import contextlib
+import contextvars
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -43,9 +46,25 @@ class Tuning:
     on_cpu: bool
     one_kernel: bool
     unroll: bool
+    calls_host: bool = False
+
+
+_pretended: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)
+
+
+@contextlib.contextmanager
+def tuning_for(target: Target) -> Iterator[None]:
+    """Tune for another device than the one at hand, to inspect or to test what it would run."""
+    token = _pretended.set(target)
+    try:
+        yield
+    finally:
+        _pretended.reset(token)
 
 
 def default_target() -> Target:
+    if pretended := _pretended.get():
+        return pretended
     device = jax.local_devices()[0]
     return Target(device.platform, (device.memory_stats() or {}).get("bytes_limit"))
 
@@ -62,7 +81,7 @@ def tune(workload: Workload, table_bytes_per_lane: float) -> Tuning:
     block = 12 if operations < 2**12 else 8 if operations < 2**20 else 2
     lane_bytes = table_bytes_per_lane + (2 * block + 8) * workload.state_bytes + 64
     if workload.calls_host:  # the cost is out of sight and likely large, so keep ticks short
-        return Tuning(_HOST_LANES, 2, target.platform == "cpu", one_kernel=False, unroll=False)
+        return Tuning(_HOST_LANES, 2, target.platform == "cpu", False, False, calls_host=True)
     if target.platform != "cpu":
         room = (target.memory or 2**33) / 4
         lanes = min(2**16, max(_GPU_OPERATIONS // operations, 32), room / lane_bytes)

@@ -7,51 +7,81 @@ import jax
 import numpy as np
 
 from amsjax._driver import compiled
-from amsjax._driver.ledger import Ledger
+from amsjax._driver.ledger import NO_RUNS, Ledger, runs_in
+from amsjax._driver.pool import Pool
 from amsjax._driver.scheme import Scheme
 from amsjax._errors import AmsError, Status
 
 _SECONDS_PER_CALL = 0.1
 _MOST_TICKS = 2**24
+_TURNOVERS_NOT_WORTH_SAVING = 10
 
 
 class Worker:
     """Takes run numbers from the ledger and enters their results in it."""
 
     def __init__(self, scheme: Scheme, device: Any, ledger: Ledger, n_workers: int) -> None:
-        self._scheme = jax.device_put(scheme, device)
-        self._loop = compiled.loop_for(self._scheme, device)
+        self._scheme, self._device = jax.device_put(scheme, device), device
+        self.loop = compiled.loop_for(self._scheme, device)
         self._runs_per_call = compiled.sizes(self._scheme).runs_per_call
         self._ledger, self._n_workers = ledger, n_workers
-        self._pool = self._loop.empty_pool(self._scheme)
-        self._held = range(0)
-        self._busy = False
-        self._ticks = 1
+        self._pool: Pool | None = None  # None while no run is under way
+        self._spare: Pool | None = None
+        self._held = NO_RUNS
+        self._appetite, self._ticks = scheme.slots, 1
+        self._finished_lately = 0
+
+    def pause(self) -> np.ndarray:
+        """Give back the runs not yet started, and return those under way."""
+        self._held = NO_RUNS
+        return NO_RUNS if self._pool is None else runs_in(self._pool)
+
+    def snapshot(self) -> list[Pool]:
+        """The pool, on the host, unless its runs are so short that losing them costs little."""
+        brief = self._finished_lately > _TURNOVERS_NOT_WORTH_SAVING * self._scheme.slots
+        self._finished_lately = 0
+        return [] if self._pool is None or brief else [jax.tree.map(np.array, self._pool)]
 
     def advance(self) -> bool:
         """Make one call. Returns False, having made none, if there is nothing left to do."""
-        if not self._held:
-            self._held = self._ledger.hand_out(self._runs_per_call, self._n_workers)
-        if not self._held and not self._busy:
+        ledger = self._ledger
+        if self._pool is None and (parked := ledger.unpark()) is not None:
+            self._pool = jax.device_put(parked, self._device, may_alias=False)
+        # Parked runs have the lowest numbers, so empty this pool for them first.
+        hungry = not ledger.parked
+        if hungry:
+            # Fewer toward the end, so that the workers end together.
+            share = ledger.n_waiting // (2 * self._n_workers) + 1
+            wanted = min(self._appetite, self._runs_per_call, share) - len(self._held)
+            self._held = np.concatenate([self._held, ledger.hand_out(max(wanted, 0))])
+        if self._pool is None and not len(self._held):
             return False
-        began = time.perf_counter()
-        order = compiled.order(
-            self._held.start, self._held.stop, self._ticks, self._ledger.has_waiting
-        )
-        self._pool, harvest = self._loop.advance_pool(self._scheme, self._pool, order)
-        harvest = jax.device_get(harvest)
-        ticks = int(harvest.ticks)
-        if ticks:
-            affordable = ticks * _SECONDS_PER_CALL / (time.perf_counter() - began)
-            self._ticks = int(np.clip(affordable, 1, min(8 * self._ticks, _MOST_TICKS)))
-        self._held, self._busy = range(int(harvest.next_run), self._held.stop), bool(harvest.busy)
+        self._enter(self._call(more_to_come=hungry and ledger.n_waiting > 0))
+        return True
 
+    def _call(self, more_to_come: bool) -> Any:
+        began = time.perf_counter()
+        order = compiled.order(self._held, self._runs_per_call, self._ticks, more_to_come)
+        pool = self._pool or self._spare or self.loop.empty_pool(self._scheme)
+        self._pool = self._spare = None  # the call consumes it, even if it fails
+        pool, harvest = self.loop.advance_pool(self._scheme, pool, order)
+        harvest = jax.device_get(harvest)
+        self._pool, self._spare = (pool, None) if harvest.busy else (None, pool)
+        self._held = self._held[harvest.started :]
+        self._appetite = max(2 * int(harvest.started), self._scheme.slots // 4, 1)
+        if harvest.ticks:
+            affordable = harvest.ticks * _SECONDS_PER_CALL / (time.perf_counter() - began)
+            self._ticks = int(np.clip(affordable, 1, min(8 * self._ticks, _MOST_TICKS)))
+        return harvest
+
+    def _enter(self, harvest: Any) -> None:
         runs, reports = jax.tree.map(lambda c: c[: harvest.size], (harvest.runs, harvest.reports))
         columns = self._scheme.columns(reports)
-        for row in np.flatnonzero(columns["status"])[:1]:
+        good, tuning = columns["status"] == Status.OK, self._scheme.tuning
+        lane_steps = int(harvest.ticks) * tuning.lanes * tuning.block
+        self._ledger.enter(runs[good], {name: c[good] for name, c in columns.items()}, lane_steps)
+        self._finished_lately += len(runs)
+        for row in np.flatnonzero(~good & (runs < self._ledger.goal))[:1]:
             report = jax.tree.map(lambda column, row=row: column[row], reports)
             cause = self._scheme.explain(Status(columns["status"][row]), report)
             raise AmsError(f"Run {runs[row]} failed: {cause}")
-        tuning = self._scheme.tuning
-        self._ledger.enter(runs, columns, ticks * tuning.lanes * tuning.block)
-        return True

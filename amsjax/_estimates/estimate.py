@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from typing import Any
 
@@ -9,10 +10,13 @@ import jax
 import numpy as np
 
 from amsjax import _checks
+from amsjax._errors import AmsError
 from amsjax._estimates import diagnostics, storage, summary
 from amsjax._estimates.curve import Curve
 from amsjax._estimates.expectations import Expectations, expectations
+from amsjax._estimates.origin import Origin
 from amsjax._estimates.runs import COMMON_COLUMNS, Columns, Runs
+from amsjax._estimates.storage import Contents, FilePath
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +61,8 @@ class Estimate:
     method: str = dataclasses.field(metadata={"static": True})
     settings: Settings = dataclasses.field(metadata={"static": True})
     cost: Cost = dataclasses.field(default=Cost(), metadata={"static": True})
+    _origin: Origin = dataclasses.field(default=Origin(), metadata={"static": True})
+    _notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})  # warnings
 
     def __init_subclass__(cls, methods: tuple[str, ...]) -> None:
         """A subclass adds views of the columns that its `methods` report, and no fields."""
@@ -109,11 +115,11 @@ class Estimate:
         """Reasons to distrust the estimate, each with what to do. Empty if there are none."""
         if self._is_batch:
             return tuple(f"[{i}] {w}" for i, one in enumerate(self._batch()) for w in one.warnings)
-        return self._find_warnings()
+        return self._find_warnings() + self._notes
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.npz` file that `amsjax.load` reads. A failed write changes nothing."""
-        storage.write(path, self._header(), {f"runs/{n}": self.runs[n] for n in self.runs.keys()})
+        storage.write(path, *to_contents(self))
 
     def __repr__(self) -> str:
         if _checks.is_traced(self.runs):
@@ -143,6 +149,12 @@ class Estimate:
     def _log_estimate(self) -> tuple[Any, Any]:
         return summary.log_estimate(self.runs)
 
+    @property
+    def _relative_error(self) -> float:
+        """What `rtol` bounds."""
+        log_p, log_error = map(float, self._log_estimate)
+        return math.exp(log_error - log_p)
+
     def _find_warnings(self) -> tuple[str, ...]:
         return diagnostics.warnings(self.runs, has_error_bar=not np.isnan(self._log_estimate[1]))
 
@@ -154,33 +166,58 @@ class Estimate:
         size = len(self.runs.log_probability)
         return [jax.tree.map(lambda c, i=i: np.asarray(c)[i], self) for i in range(size)]
 
-    def _header(self) -> dict[str, Any]:
-        return {
-            "method": self.method,
-            "settings": self.settings,
-            "cost": dataclasses.asdict(self.cost),
-        }
-
 
 _CLASSES: dict[str, type[Estimate]] = {}
 
 
-def make_estimate(columns: Columns, method: str, settings: dict[str, Any], cost: Cost) -> Estimate:
+def make_estimate(
+    columns: Columns,
+    method: str,
+    settings: dict[str, Any],
+    cost: Cost,
+    origin: Origin | None = None,
+    notes: tuple[str, ...] = (),
+) -> Estimate:
     """An estimate of the class that suits the method."""
-    return _CLASSES.get(method, Estimate)(Runs(columns), method, Settings(settings), cost)
+    cls = _CLASSES.get(method, Estimate)
+    return cls(Runs(columns), method, Settings(settings), cost, origin or Origin(), notes)
 
 
-def load(path: str | os.PathLike[str]) -> Estimate:
-    """Read an estimate that `Estimate.save` wrote."""
-    header, arrays = storage.read(path)
+def to_contents(estimate: Estimate) -> Contents:
+    header = {
+        "method": estimate.method,
+        "settings": estimate.settings,
+        "cost": dataclasses.asdict(estimate.cost),
+        "origin": dataclasses.asdict(estimate._origin),
+        "notes": estimate._notes,
+    }
+    return header, {f"runs/{name}": estimate.runs[name] for name in estimate.runs.keys()}
+
+
+def from_contents(path: FilePath, contents: Contents) -> Estimate:
+    """The inverse of `to_contents`. In a checkpoint, the rows of unfinished runs are zeros."""
+    header, arrays = contents
     columns = {n.removeprefix("runs/"): a for n, a in arrays.items() if n.startswith("runs/")}
+    just_begun = "done" in arrays and not arrays["done"].any()
     try:
-        shapes = {columns[name].shape for name in COMMON_COLUMNS}
+        lengths = {len(columns[name]) for name in ([] if just_begun else COMMON_COLUMNS)}
+        cost, origin = Cost(**header["cost"]), Origin.from_json(header["origin"])
         estimate = make_estimate(
-            columns, header["method"], header["settings"], Cost(**header["cost"])
+            columns, header["method"], header["settings"], cost, origin, tuple(header["notes"])
         )
     except (KeyError, TypeError) as error:
         raise storage.damaged(path, f"it has no valid {error}") from None
-    if len(shapes) > 1:
+    if len(lengths) > 1:
         raise storage.damaged(path, "its columns differ in length")
     return estimate
+
+
+def load(path: str | os.PathLike[str]) -> Estimate:
+    """Read a saved estimate, or from a checkpoint the runs before the first unfinished one."""
+    contents = storage.read(path)
+    estimate, done = from_contents(path, contents), contents[1].get("done")
+    if done is None:
+        return estimate
+    if not (n_runs := int(np.append(done, False).argmin())):
+        raise AmsError(f"The first run in the checkpoint {path} has not ended. Resume the job.")
+    return jax.tree.map(lambda column: column[:n_runs], estimate)

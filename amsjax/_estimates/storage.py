@@ -4,11 +4,9 @@ import contextlib
 import json
 import os
 import secrets
-import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -17,6 +15,7 @@ from amsjax._errors import AmsError
 FORMAT_VERSION = 1
 
 FilePath = str | os.PathLike[str]
+Contents = tuple[dict[str, Any], dict[str, np.ndarray]]  # the header and the arrays
 
 
 def check_writable(name: str, path: FilePath) -> None:
@@ -32,11 +31,9 @@ def write(path: FilePath, header: Mapping[str, Any], arrays: Mapping[str, Any]) 
     """After a crash at any moment, `path` holds either its old contents or the new, whole."""
     path = Path(os.path.realpath(path))
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.draft")
-    contents: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
-    contents.update(format_version=np.array(FORMAT_VERSION), header=np.array(json.dumps(header)))
     try:
         with draft.open("xb") as file:
-            np.savez(file, **contents)
+            encode(file, header, arrays)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -50,26 +47,34 @@ def write(path: FilePath, header: Mapping[str, Any], arrays: Mapping[str, Any]) 
             draft.unlink()
 
 
-def read(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays of a file."""
+def read(path: FilePath) -> Contents:
     with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            version = int(arrays.pop("format_version"))
-            if version > FORMAT_VERSION:
-                raise AmsError(
-                    f"{path} has format version {version}, and this amsjax reads up to "
-                    f"{FORMAT_VERSION}. Upgrade amsjax."
-                )
-            return dict(json.loads(str(arrays.pop("header")))), arrays
-        except KeyError as error:
-            raise damaged(path, f"it has no {error}") from None
-        except (
-            *(zipfile.BadZipFile, zlib.error, EOFError, OSError),
-            *(ValueError, TypeError, NotImplementedError),
-        ) as error:
-            raise damaged(path, str(error)) from None
+        return decode(file, path)
+
+
+def encode(file: BinaryIO, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    contents: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
+    contents.update(format_version=np.array(FORMAT_VERSION), header=np.array(json.dumps(header)))
+    np.savez(file, **contents)
+
+
+def decode(file: BinaryIO, name: FilePath) -> Contents:
+    try:
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        version = int(arrays.pop("format_version"))
+        if version > FORMAT_VERSION:
+            raise AmsError(
+                f"{name} has format version {version}, and this amsjax reads up to "
+                f"{FORMAT_VERSION}. Upgrade amsjax."
+            )
+        return dict(json.loads(str(arrays.pop("header")))), arrays
+    except (AmsError, MemoryError):
+        raise
+    except KeyError as error:
+        raise damaged(name, f"it has no {error}") from None
+    except Exception as error:  # zipfile and NumPy have many ways to say that bytes are wrong
+        raise damaged(name, str(error)) from None
 
 
 def damaged(path: FilePath, reason: str) -> AmsError:

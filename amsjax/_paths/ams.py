@@ -25,7 +25,7 @@ def ams(
     *,
     n_replicas: int = 100,
     k: int = 1,
-    n_runs: int = 1000,
+    n_runs: int | None = None,
     observables: Mapping[str, Observable] | None = None,
     levels: Any = None,
     variant: Variant | None = None,
@@ -45,7 +45,8 @@ def ams(
         problem: The dynamics and the event.
         n_replicas: The replicas in each run.
         k: The fewest replicas to retire at each iteration, from 1 to `n_replicas` − 1.
-        n_runs: The independent runs to average. The error bar comes from their spread.
+        n_runs: The independent runs to average; the error bar comes from their spread. By default
+            1,000, or no limit with `rtol` or `max_seconds`.
         observables: Functions of the path by name, whose means come as `estimate.observables`.
         levels: Increasing levels z, for which `estimate.curve` gives P(maximum level > z).
         variant: An unbiased change to the algorithm, from `amsjax.variants`. It implies
@@ -79,7 +80,7 @@ def ams(
     observer = Observer()
     if observables or levels is not None:
         observer = Tally.of(chain, observables, settings.get("levels", []))
-    return run(plan.scheme(key, chain, observer), plan.n_runs, how, "ams", settings)
+    return run(key, plan.scheme(key, chain, observer), plan.n_runs, how, "ams", settings)
 
 
 def _checked(observables: Any) -> Observables:

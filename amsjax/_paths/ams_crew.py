@@ -40,7 +40,7 @@ class CrewAms(AmsScheme):
 
     @property
     def round_ticks(self) -> int:
-        return 8
+        return 8 if self.tuning.on_cpu else 32  # a GPU asks the host at the end of each round
 
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)

@@ -30,6 +30,7 @@ from amsjax._xla.traced import trace
 _SMALLEST_CREW_K = 128
 _MOST_REPLICAS_PER_K = 128
 _PATHS_PER_LANE = 8
+DEFAULT_RUNS = 1000
 
 
 class AmsPlan(NamedTuple):
@@ -37,7 +38,7 @@ class AmsPlan(NamedTuple):
 
     n: int
     k: int
-    n_runs: int
+    n_runs: int | None
     max_steps: int
     options: Options
     variant: Variant | None  # None for AMS by replay
@@ -47,7 +48,7 @@ class AmsPlan(NamedTuple):
         cls,
         n_replicas: int,
         k: int,
-        n_runs: int,
+        n_runs: int | None,
         max_steps: int,
         options: Options,
         replay: bool = True,
@@ -62,7 +63,7 @@ class AmsPlan(NamedTuple):
                 f"variant must be an instance of a class in amsjax.variants: {variant!r}."
             )
         variant = variant or (None if replay else Variant())
-        return cls(n, k, whole_number("n_runs", n_runs), max_steps, options, variant)
+        return cls(n, k, options.run_count(n_runs, DEFAULT_RUNS), max_steps, options, variant)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -103,7 +104,12 @@ class AmsPlan(NamedTuple):
         """A stepper whose lanes divide into crews, and the number of crews."""
         width = power_of_two_below(wanted_width)
         stepper = make_stepper(
-            key, chain, self.max_steps, self.options, self.n / width, self.n_runs * width
+            key,
+            chain,
+            self.max_steps,
+            self.options,
+            self.n / width,
+            self.n_runs and self.n_runs * width,
         )
         tuning = stepper.tuning
         width = min(width, tuning.lanes)

@@ -122,17 +122,17 @@ def reactive_paths(
     tree = FamilyTree(capacity=1 << int(n_paths.max()).bit_length())
     chain = trace_chain(problem, RULES)
     scheme = plan.scheme(key, chain, tree)
-    again = run(scheme, plan.n_runs, plan.options, "ams", plan.settings).runs
+    again = run(key, scheme, plan.n_runs, plan.options, "ams", plan.settings).runs
     if (plan.n + again.resampled > tree.capacity).any():
         raise AmsError("The same key gave other runs. Paths need a step that is repeatable.")
 
     runs: list[int] = []
     lineages: list[Lineage] = []
     log_weights: list[float] = []
-    for i in range(plan.n_runs):
+    for i in range(estimate.n_runs):
         births = Births(*(again[name][i] for name in Births._fields))
         found = lineages_to_b(births, plan.n, plan.n + again.resampled[i])
-        share = again.log_probability[i] - math.log(max(len(found), 1) * plan.n_runs)
+        share = again.log_probability[i] - math.log(max(len(found), 1) * estimate.n_runs)
         runs += [i] * len(found)
         lineages += found
         log_weights += [share] * len(found)

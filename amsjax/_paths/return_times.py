@@ -98,7 +98,7 @@ def return_times(
     levels: Any = None,
     n_replicas: int = 100,
     k: int = 1,
-    n_runs: int = 1000,
+    n_runs: int | None = None,
     n_blocks: int | None = None,
     replay: bool = True,
     max_steps: int = DEFAULT_MAX_STEPS,

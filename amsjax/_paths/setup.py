@@ -25,7 +25,12 @@ def require_transition(problem: Any) -> Transition:
 
 
 def make_stepper(
-    key: Any, chain: Chain, max_steps: int, options: Options, rows_per_lane: float, busy_lanes: int
+    key: Any,
+    chain: Chain,
+    max_steps: int,
+    options: Options,
+    rows_per_lane: float,
+    busy_lanes: int | None,
 ) -> Stepper:
     """A stepper tuned for tables of `rows_per_lane` replicas, and work for `busy_lanes` lanes."""
     root = root_key(key)

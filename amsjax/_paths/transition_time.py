@@ -144,7 +144,7 @@ def transition_time(
     *,
     n_replicas: int = 100,
     k: int = 1,
-    n_runs: int = 1024,
+    n_runs: int | None = None,
     n_exits: int = 65_536,
     burn_in: int = 100,
     replay: bool = True,
@@ -175,7 +175,7 @@ def transition_time(
     chain, side = trace_chain(problem, EXIT_RULES), how.for_a_side_job()
     stepper = make_stepper(side_key(key), chain, max_steps, side, n_kept, _TRAJECTORIES)
     scheme = Exits(stepper, stepper.tuning.lanes, burn_in, n_kept)
-    sampled = run(scheme, _TRAJECTORIES, side, "exits", {}).runs
+    sampled = run(key, scheme, _TRAJECTORIES, side, "exits", {}).runs
     n_columns = sum(name.startswith("exits/") for name in sampled.keys())
     exits = chain.unflatten([sampled[f"exits/{i}"] for i in range(n_columns)])
 
@@ -183,6 +183,6 @@ def transition_time(
     labels = _Labels(sampled.cycle_steps * problem.dynamics.dt)
     settings = plan.settings | {"n_exits": n_kept * _TRAJECTORIES, "burn_in": burn_in}
     splitting = plan.scheme(key, trace_chain(from_exits, RULES), labels)
-    estimate = run(splitting, plan.n_runs, how, "transition_time", settings)
+    estimate = run(key, splitting, plan.n_runs, how, "transition_time", settings, problem=chain)
     assert isinstance(estimate, TransitionTime)
     return estimate

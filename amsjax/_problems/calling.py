@@ -1,11 +1,14 @@
 """Calling a user's function while tracing, so that a mistake in it is reported by name."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from amsjax._xla.fingerprint import note_function
 
 # What a function may ask for beyond its usual arguments, by naming a parameter after it.
 Context = Mapping[str, Any]
@@ -29,8 +32,9 @@ def call(name: str, function: Callable[..., Any], *arguments: Any, context: Cont
         public = [entry for entry in context if not entry.startswith("_")]
         offer = f" It may ask for {' or '.join(public)}." if public else ""
         raise TypeError(f"{name} has a parameter {unknown[0]!r} that amsjax cannot fill.{offer}")
+    bound = functools.partial(function, **{parameter: context[parameter] for parameter in wanted})
     try:
-        return function(*arguments, **{parameter: context[parameter] for parameter in wanted})
+        result = bound(*arguments)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} uses a traced value in if, and, or or not. Write &, |, ~ or jnp.where instead."
@@ -44,6 +48,9 @@ def call(name: str, function: Callable[..., Any], *arguments: Any, context: Cont
             f"{name} hands a traced value to NumPy, math or Python itself. "
             "Write it with jax.numpy instead."
         ) from error
+    if "_context" not in wanted:
+        note_function(name, bound, arguments)
+    return result
 
 
 def _scalar(name: str, value: Any) -> jax.Array:

@@ -1,7 +1,7 @@
 """Reading a traced program: its identity, its cost and the primitives it uses."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ CALLS = frozenset(
 )
 _HASHES = frozenset({"random_bits", "random_split", "random_fold_in"})
 _OPERATIONS_PER_HASH = 100
+_LARGEST_INDEX_CONSTANT = 4096
 _ASSUMED_TRIPS = 8  # of a while loop, whose length nobody knows
 
 
@@ -65,14 +66,26 @@ def operation_count(program: Any) -> int:
     return total
 
 
-def structure(program: Any) -> Hashable:
-    """A value that is equal for two jaxprs only if they compute the same thing."""
+def is_index_constant(const: Any) -> bool:
+    """Indices stay inside a program, where they can be resolved; other constants are inputs."""
+    return (
+        not isinstance(const, jax.core.Tracer)
+        and (jax.dtypes.issubdtype(const.dtype, np.integer) or const.dtype == bool)
+        and math.prod(const.shape) <= _LARGEST_INDEX_CONSTANT
+    )
+
+
+def structure(program: Any, counts: Callable[[Any], bool] = lambda const: True) -> Hashable:
+    """A value that is equal for two jaxprs only if they compute the same thing.
+
+    It holds the values of the constants for which `counts` holds.
+    """
     jaxpr, consts = opened(program)
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
         if isinstance(atom, Literal):
-            return _contents(literal_value(atom))
+            return contents(literal_value(atom))
         return numbers.setdefault(atom, len(numbers))
 
     def describe(equation: Any) -> Hashable:
@@ -85,13 +98,13 @@ def structure(program: Any) -> Hashable:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     return (
         tuple((name(var), var.aval.shape, str(var.aval.dtype)) for var in inputs),
-        tuple(map(_contents, consts)),
+        tuple(map(contents, filter(counts, consts))),
         tuple(map(describe, jaxpr.eqns)),
         tuple(map(name, jaxpr.outvars)),
     )
 
 
-def _contents(array: Any) -> Hashable:
+def contents(array: Any) -> tuple[tuple[int, ...], str, bytes]:
     if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     array = np.asarray(array)
@@ -104,5 +117,5 @@ def _parameter(value: Any) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(map(_parameter, value))
     if isinstance(value, np.ndarray | jax.Array):
-        return _contents(value)
+        return contents(value)
     return value if isinstance(value, Hashable) else object()

@@ -1,7 +1,8 @@
 """Reading and writing tables, and compiling a whole loop into one CPU kernel."""
 
+import contextlib
 import contextvars
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +15,17 @@ from amsjax._xla.jaxprs import all_equations
 T = TypeVar("T")
 
 _inside_one_kernel = contextvars.ContextVar("inside_one_kernel", default=False)
+_on_cpu = contextvars.ContextVar("on_cpu", default=True)
+
+
+@contextlib.contextmanager
+def written_for(cpu: bool) -> Iterator[None]:
+    """Say whether the code traced meanwhile is meant for a CPU. It is right on any device."""
+    token = _on_cpu.set(cpu)
+    try:
+        yield
+    finally:
+        _on_cpu.reset(token)
 
 
 def as_one_kernel(function: Callable[..., T], *args: Any, has_options: bool = False) -> T:
@@ -53,6 +65,8 @@ def _may_call_a_library(jaxpr: Any) -> bool:
 
 def computed_once(values: T) -> T:
     """Make XLA store these values, where it would compute them again inside each consumer."""
+    if not _on_cpu.get():  # a GPU fuses several outputs, and each store would cost it a launch
+        return values
     # JAX 0.10 drops the barrier before it fuses, but stops at a call that it may not inline.
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(values), inlineable="false")
 

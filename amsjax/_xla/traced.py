@@ -6,7 +6,6 @@ problem built afresh compiles nothing, and a global that changed since the last 
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from amsjax._xla import components, jaxprs
+from amsjax._xla import components, fingerprint, jaxprs
 
 Arrays = tuple[Array, ...]
 
 # Beyond this many operations, a program of scalars takes seconds to compile and gains little.
 _MOST_OPERATIONS_TO_SPLIT = 1500
-_LARGEST_INDEX_CONSTANT = 4096
 _FIT_FOR_ONE_KERNEL = components.ELEMENTWISE | {
     *("broadcast_in_dim", "concatenate", "dynamic_slice", "gather", "iota", "jit", "reshape"),
     *("slice", "squeeze", "stack", "argmax", "argmin", "cumsum", "scan", "while"),
@@ -33,8 +31,8 @@ _FIT_FOR_ONE_KERNEL = components.ELEMENTWISE | {
 class Program:
     """A jaxpr that is equal to any other of the same structure. Its operands come first."""
 
-    def __init__(self, jaxpr: Any, n_operands: int) -> None:
-        self.jaxpr = jaxpr
+    def __init__(self, jaxpr: Any, n_operands: int, source: fingerprint.Source) -> None:
+        self.jaxpr, self.source = jaxpr, source
         self.n_operands = n_operands
         self.structure = jaxprs.structure(jaxpr), n_operands
         self.operations = jaxprs.operation_count(jaxpr)
@@ -80,7 +78,7 @@ def _over_components(program: Program) -> Program:
 
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in operands]
     shapes += [jax.ShapeDtypeStruct((), aval.dtype) for aval in inputs for _ in range(aval.size)]
-    return Program(jax.make_jaxpr(rewritten)(*shapes), len(operands))
+    return Program(jax.make_jaxpr(rewritten)(*shapes), len(operands), program.source)
 
 
 @jax.tree_util.register_dataclass
@@ -125,12 +123,15 @@ def trace(function: Callable[..., Any], parameters: Any, *shapes: Any) -> Traced
         filled = [next(supply) if v else leaf for leaf, v in zip(leaves, varies, strict=True)]
         return function(jax.tree.unflatten(tree, filled), *arguments)
 
-    jaxpr, consts = jaxprs.opened(jax.make_jaxpr(with_numbers)(numbers, *shapes))
-    hoisted = [const for const in consts if not _is_index_constant(const)]
+    with fingerprint.recording() as source:
+        jaxpr, consts = jaxprs.opened(jax.make_jaxpr(with_numbers)(numbers, *shapes))
+    if fixed := [leaf for leaf in leaves if isinstance(leaf, int | np.integer | np.bool_)]:
+        source.numbers.add(fingerprint.digest(*map(int, fixed)))
+    hoisted = [const for const in consts if not jaxprs.is_index_constant(const)]
 
     def closed(hoisted: Sequence[Any], *arrays: Any) -> Any:
         supply = iter(hoisted)
-        filled = [const if _is_index_constant(const) else next(supply) for const in consts]
+        filled = [const if jaxprs.is_index_constant(const) else next(supply) for const in consts]
         return jax.core.eval_jaxpr(jaxpr, filled, *arrays)
 
     inputs = [*numbers, *jax.tree.leaves(shapes)]
@@ -139,18 +140,9 @@ def trace(function: Callable[..., Any], parameters: Any, *shapes: Any) -> Traced
         _as_operand(value, aval)
         for value, aval in zip([*hoisted, *numbers], program.in_avals, strict=False)
     )
-    return Traced(operands, Program(program, len(operands)))
+    return Traced(operands, Program(program, len(operands), source))
 
 
 def _as_operand(value: Any, aval: Any) -> Any:
     """Host numbers stay on the host, as converting each on the device would compile."""
     return value if isinstance(value, Array) else np.asarray(value, aval.dtype)
-
-
-def _is_index_constant(const: Any) -> bool:
-    """Indices stay inside the program, where `components` can resolve them."""
-    return (
-        not isinstance(const, jax.core.Tracer)
-        and (jnp.issubdtype(const.dtype, jnp.integer) or const.dtype == bool)
-        and math.prod(const.shape) <= _LARGEST_INDEX_CONSTANT
-    )

@@ -1,0 +1,27 @@
+"""`amsjax merge`: join the saved results of separate jobs."""
+
+import argparse
+from typing import Any
+
+import amsjax
+from amsjax._cli import common
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "merge",
+        help="join saved results",
+        description="Join results of the same problem and settings, made with different seeds.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("files", nargs="+", metavar="FILE", help="from --output or --checkpoint")
+    common.add_output_flags(parser)
+    parser.set_defaults(handle=handle)
+
+
+def handle(arguments: argparse.Namespace, others: list[str]) -> None:
+    if others:
+        raise ValueError(f"unexpected argument {others[0]!r}. See `amsjax merge --help`.")
+    common.check_output(arguments)
+    estimate = amsjax.merge(arguments.files)
+    common.deliver(arguments, estimate, str(estimate), common.as_json(estimate))

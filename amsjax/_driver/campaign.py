@@ -1,0 +1,190 @@
+"""The host loop. Workers run freely for a spell; then processes share their news and save it."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import signal
+import threading
+import time
+from typing import Any
+
+import numpy as np
+
+from amsjax._driver import checkpoint, threads
+from amsjax._driver.job import Job
+from amsjax._driver.ledger import NO_RUNS, Ledger, runs_in
+from amsjax._driver.options import Options
+from amsjax._driver.peers import Peers
+from amsjax._driver.progress import progress_bar
+from amsjax._driver.scheme import Scheme
+from amsjax._driver.stopping import Accuracy, deferring_sigterm
+from amsjax._driver.worker import Worker
+from amsjax._errors import AmsError
+from amsjax._estimates.estimate import Cost, Estimate
+from amsjax._estimates.storage import Contents
+
+# A spell is a tenth of the time so far, within these bounds, and outlasts the pause by far.
+_SHORTEST_SPELL, _LONGEST_SPELL, _SPELL_PER_PAUSE = 1.0, 60.0, 20
+
+
+class Campaign:
+    """One call of a method, in one process."""
+
+    def __init__(self, job: Job, scheme: Scheme, options: Options, ledger: Ledger) -> None:
+        self.job, self.scheme, self.options, self.ledger = job, scheme, options, ledger
+        self.peers = Peers(alone=options.devices is not None)
+        self.accuracy = Accuracy(options.rtol, job, ledger)
+        self.workers: list[Worker] = []
+        self.earlier = Cost()  # of the calls that wrote the checkpoint
+        self.notes: tuple[str, ...] = ()
+        self.compile_seconds, self.began = 0.0, time.perf_counter()
+        self.shared, self.shared_lane_steps = np.zeros(0, bool), 0
+
+    def carry_out(self, redo: int | None) -> Estimate:
+        """Make the runs. A saved result of the run `redo` is not used."""
+        devices = threads.seats(self.scheme, self.ledger.goal, self.options)
+        with contextlib.ExitStack() as stack:
+            saved = self._agree_on_start(stack)
+            if saved is not None:
+                before = checkpoint.restore(self.ledger, saved, redo)
+                self.earlier, self.notes = before.cost, self.job._origin.doubts(before._origin)
+                self.shared, self.shared_lane_steps = self.ledger.done(), self.ledger.lane_steps
+                self.accuracy.look()
+            if not self.ledger.is_complete:
+                self._hire(devices, saved)
+                terminated = stack.enter_context(deferring_sigterm(bool(self.options.checkpoint)))
+                self._run_spells(terminated)
+        n_runs = min(self.ledger.prefix, self.ledger.goal)
+        if n_runs == 0:
+            raise AmsError(
+                f"The first run had not ended after max_seconds = {self.options.max_seconds:g}. "
+                "Allow more time, or repeat the call with a checkpoint."
+            )
+        notes = self.notes + self.accuracy.shortfall(n_runs)
+        return self.job.estimate(self.ledger.first(n_runs), self._cost(), notes)
+
+    def _agree_on_start(self, stack: contextlib.ExitStack) -> Contents | None:
+        """The first process claims the checkpoint and passes it on. All must have the same job."""
+        path, saved, refusal = self.options.checkpoint, None, None
+        if path is not None and self.peers.rank == 0:
+            try:
+                stack.enter_context(checkpoint.claimed(path))
+                saved = checkpoint.read(path, self.job)
+            except AmsError as error:
+                refusal = str(error)
+        job = repr((self.job, self.ledger.goal, self.options.rtol, path is None))
+        header = {"job": job, "refusal": refusal, "saved": saved and saved[0]}
+        messages = self.peers.exchange((header, saved[1] if saved else {}))
+        first, arrays = messages[0]
+        if first["refusal"]:
+            raise AmsError(first["refusal"])
+        if any(other["job"] != job for other, _ in messages):
+            raise AmsError(
+                "The processes of this job made different calls. Give all the same key, problem "
+                "and settings, or pass devices=jax.local_devices() for each to work alone."
+            )
+        return first["saved"] and (first["saved"], arrays)
+
+    def _hire(self, devices: list[Any], saved: Contents | None) -> None:
+        self.workers = [Worker(self.scheme, d, self.ledger, len(devices)) for d in devices]
+        if saved is not None:
+            loop = self.workers[0].loop
+            pools = checkpoint.saved_pools(saved, loop.digest, loop.pool_tree)
+            self.ledger.parked = pools[self.peers.rank :: self.peers.size]
+        self.compile_seconds = time.perf_counter() - self.began
+        self.began = time.perf_counter()
+
+    def _run_spells(self, terminated: threading.Event) -> None:
+        ledger, options = self.ledger, self.options
+        deadline = self.began + (options.max_seconds or math.inf)
+        pauses = options.checkpoint is not None or self.peers.size > 1
+        total = None if options.stops_early else ledger.goal
+        shown = options.progress if self.peers.rank == 0 else False
+        trouble: BaseException | None = None
+
+        def goes_on() -> bool:
+            bar.update(ledger.n_done - bar.n)
+            self.accuracy.look()
+            return not ledger.is_complete and not terminated.is_set()
+
+        with progress_bar(shown, total=total, initial=ledger.n_done, unit="run") as bar:
+            for spells_done in itertools.count():
+                paused = time.perf_counter()
+                if terminated.is_set():
+                    trouble = trouble or SystemExit(128 + signal.SIGTERM)
+                if not self._confer(trouble, out_of_time=spells_done > 0 and paused >= deadline):
+                    return
+                now = time.perf_counter()
+                spell = np.clip((now - self.began) / 10, _SHORTEST_SPELL, _LONGEST_SPELL)
+                spell = max(spell, _SPELL_PER_PAUSE * (now - paused) if self.peers.size == 1 else 0)
+                until = min(now + spell if pauses else math.inf, deadline)
+                try:
+                    threads.work(self.workers, until, goes_on)
+                except (Exception, KeyboardInterrupt) as error:
+                    trouble = error
+
+    def _confer(self, trouble: BaseException | None, out_of_time: bool) -> bool:
+        """Share results, save them and deal out the runs left. Returns whether to go on."""
+        ledger = self.ledger
+        under_way = [w.pause() for w in self.workers] + list(map(runs_in, ledger.parked))
+        header = {
+            "trouble": trouble and f"{type(trouble).__name__}: {trouble}",
+            "out_of_time": out_of_time,
+            "lane_steps": ledger.lane_steps - self.shared_lane_steps,
+        }
+        arrays = {"under_way": np.concatenate([NO_RUNS, *under_way]), **self._news()}
+        messages = self.peers.exchange((header, arrays))
+        for rank, (said, sent) in enumerate(messages):
+            if rank != self.peers.rank:
+                columns = {n.removeprefix("runs/"): a for n, a in sent.items() if "/" in n}
+                ledger.enter(sent["finished"], columns, said["lane_steps"])
+        self.shared, self.shared_lane_steps = ledger.done(), ledger.lane_steps
+        self.accuracy.look()
+        self._save()
+
+        if trouble is not None:
+            raise trouble
+        for rank, (said, _) in enumerate(messages):
+            if said["trouble"]:
+                raise AmsError(f"Process {rank} stopped with {said['trouble']}")
+        everywhere = np.concatenate([sent["under_way"] for _, sent in messages])
+        ledger.deal(everywhere, self.peers.rank, self.peers.size)
+        return not ledger.is_complete and not any(said["out_of_time"] for said, _ in messages)
+
+    def _news(self) -> dict[str, np.ndarray]:
+        """The results that the other processes have not seen."""
+        if self.peers.size == 1:
+            return {}
+        fresh = self.ledger.done()
+        fresh[: len(self.shared)] &= ~self.shared
+        columns = self.ledger.first(len(fresh))
+        return {"finished": np.flatnonzero(fresh)} | {
+            f"runs/{n}": c[fresh] for n, c in columns.items()
+        }
+
+    def _save(self) -> None:
+        if (path := self.options.checkpoint) is None:
+            return
+        pools = [pool for worker in self.workers for pool in worker.snapshot()] + self.ledger.parked
+        mine = checkpoint.pool_arrays(pools, self.peers.rank)
+        program = self.workers[0].loop.digest
+        messages = self.peers.exchange(({"program": program}, mine), only_to_first=True)
+        failure = None
+        if self.peers.rank == 0:
+            usable = [arrays for said, arrays in messages if said["program"] == program]
+            everyones = {name: array for arrays in usable for name, array in arrays.items()}
+            try:
+                checkpoint.write(path, self.job, self.ledger, self._cost(), program, everyones)
+            except AmsError as error:
+                failure = str(error)
+        if failure := self.peers.exchange(({"failure": failure}, {}))[0][0]["failure"]:
+            raise AmsError(failure)
+
+    def _cost(self) -> Cost:
+        return dataclasses.replace(
+            self.earlier,
+            seconds=self.earlier.seconds + time.perf_counter() - self.began,
+            compile_seconds=self.earlier.compile_seconds + self.compile_seconds,
+            lane_steps=self.ledger.lane_steps,
+        )

@@ -1,0 +1,60 @@
+"""Reasons to stop before all runs are done: enough accuracy, or a request to terminate."""
+
+import contextlib
+import math
+import signal
+import threading
+from collections.abc import Iterator
+
+from amsjax._driver.job import Job
+from amsjax._driver.ledger import Ledger
+from amsjax._estimates.estimate import Cost
+
+_FIRST_LOOK = 64  # fewer runs say too little about their own spread
+_GROWTH = 1.1
+
+
+class Accuracy:
+    """Lowers the ledger's goal to the first prefix of runs that meets `rtol`.
+
+    It looks at prefixes of set lengths, so the outcome does not depend on timing.
+    """
+
+    def __init__(self, rtol: float | None, job: Job, ledger: Ledger) -> None:
+        self._rtol, self._job, self._ledger = rtol, job, ledger
+        self._next_look = _FIRST_LOOK
+
+    def look(self) -> None:
+        ledger = self._ledger
+        while self._rtol is not None and self._next_look <= min(ledger.prefix, ledger.goal):
+            if self._relative_error(self._next_look) <= self._rtol:
+                ledger.goal = self._next_look
+            self._next_look = math.ceil(self._next_look * _GROWTH)
+
+    def shortfall(self, n_runs: int) -> tuple[str, ...]:
+        """A warning, if the first `n_runs` runs do not meet `rtol`."""
+        if self._rtol is None or (error := self._relative_error(n_runs)) <= self._rtol:
+            return ()
+        return (
+            f"The relative error is {error:.2g} after {n_runs:,} runs, short of rtol = "
+            f"{self._rtol:g}. Allow more runs or more time.",
+        )
+
+    def _relative_error(self, n_runs: int) -> float:
+        return self._job.estimate(self._ledger.first(n_runs), Cost())._relative_error
+
+
+@contextlib.contextmanager
+def deferring_sigterm(wanted: bool) -> Iterator[threading.Event]:
+    """Turn SIGTERM into an event, and deliver it for real on the way out."""
+    received = threading.Event()
+    if not wanted or threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+    previous = signal.signal(signal.SIGTERM, lambda *_: received.set())
+    try:
+        yield received
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+        if received.is_set():
+            signal.raise_signal(signal.SIGTERM)

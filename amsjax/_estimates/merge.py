@@ -1,0 +1,54 @@
+"""Joining the results of separate jobs."""
+
+import dataclasses
+import os
+from collections.abc import Iterable
+
+import numpy as np
+
+from amsjax._estimates.estimate import Cost, Estimate, load
+from amsjax._estimates.origin import difference
+from amsjax._estimates.runs import Runs
+
+
+def merge(results: Iterable[Estimate | str | os.PathLike[str]]) -> Estimate:
+    """Join estimates, or the files that hold them, into one with all of their runs.
+
+    They must share the problem, the method and its settings, and each have a key of its own.
+
+    Raises:
+        ValueError: If they differ in anything else, or if two hold the same runs.
+    """
+    if isinstance(results, Estimate | str | os.PathLike):
+        raise TypeError("results must be a list of estimates or of paths, not a single one.")
+    named = [
+        (f"result {i}", result) if isinstance(result, Estimate) else (str(result), load(result))
+        for i, result in enumerate(results)
+    ]
+    if not named:
+        raise ValueError("results is empty: there is nothing to merge.")
+    (first_name, first), estimates = named[0], [estimate for _, estimate in named]
+    owners: dict[str, str] = {}
+    notes: list[str] = []
+    for name, estimate in named:
+        if not estimate._origin.keys:
+            raise ValueError(f"{name} was made under jax.jit, so its key and problem are unknown.")
+        if reason := difference(estimate, first):
+            raise ValueError(f"{name} cannot join {first_name}: it is of {reason}.")
+        for key in estimate._origin.keys:
+            if key in owners:
+                raise ValueError(
+                    f"{name} repeats the runs of {owners[key]}, as both have the same key. "
+                    "Keep the longer, and give each job a seed of its own."
+                )
+            owners[key] = name
+        notes += estimate._origin.doubts(first._origin)
+    columns = {n: np.concatenate([e.runs[n] for e in estimates]) for n in first.runs.keys()}
+    costs = zip(*(dataclasses.astuple(estimate.cost) for estimate in estimates), strict=True)
+    return dataclasses.replace(
+        first,
+        runs=Runs(columns),
+        cost=Cost(*map(sum, costs)),
+        _origin=dataclasses.replace(first._origin, keys=tuple(owners)),
+        _notes=tuple(dict.fromkeys(notes)),
+    )

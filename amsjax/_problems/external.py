@@ -1,0 +1,86 @@
+"""Outside code as a step or a score: NumPy, another library, or a program of its own."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from amsjax import _checks
+
+
+def external_step(step: Callable[[np.ndarray, Any], Any]) -> Callable[..., Any]:
+    """Adapt `step(seeds, states) -> states`, which JAX cannot trace, for a `MarkovChain`.
+
+    It is called with NumPy arrays whose first axis is a batch of paths, and only for paths that
+    need the step. `seeds` holds one non-negative 63-bit integer for each, as for
+    `numpy.random.default_rng`. Use `ams(..., replay=False)`, so that no step is paid for twice.
+    """
+    _checks.function("step", step)
+
+    def traced_step(key: Array, state: Any, _live: Array) -> Any:
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), state)
+        words = jax.random.key_data(key)
+        return jax.pure_callback(
+            _Step(step), shapes, _live, words, state, vmap_method="broadcast_all"
+        )
+
+    return traced_step
+
+
+def external_score(score: Callable[[Any], Any]) -> Callable[..., Any]:
+    """Adapt `score(samples) -> scores`, which JAX cannot trace, for an `Exceedance`.
+
+    It is called with NumPy arrays whose first axis is a batch of samples, and only for samples
+    whose score is needed.
+    """
+    _checks.function("score", score)
+
+    def traced_score(sample: Any, _live: Array) -> Any:
+        shape = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        return jax.pure_callback(
+            _Score(score, shape.dtype), shape, _live, sample, vmap_method="broadcast_all"
+        )
+
+    return traced_score
+
+
+# Dataclasses rather than closures: they compare equal, so a second call compiles nothing.
+@dataclasses.dataclass(frozen=True)
+class _Step:
+    function: Callable[[np.ndarray, Any], Any]
+
+    def __call__(self, live: Any, words: Any, states: Any) -> Any:
+        live, states = np.asarray(live), jax.tree.map(np.array, states)
+        if live.any():
+            high, low = np.asarray(words)[live].astype(np.int64).T
+            moved = self.function(high << 31 | low >> 1, jax.tree.map(lambda a: a[live], states))
+            jax.tree.map(lambda old, new: _fill("step", old, live, new), states, moved)
+        return states
+
+
+@dataclasses.dataclass(frozen=True)
+class _Score:
+    function: Callable[[Any], Any]
+    dtype: np.dtype
+
+    def __call__(self, live: Any, samples: Any) -> np.ndarray:
+        live = np.asarray(live)
+        scores = np.zeros(live.shape, self.dtype)
+        if live.any():
+            found = self.function(jax.tree.map(lambda leaf: np.asarray(leaf)[live], samples))
+            _fill("score", scores, live, found)
+        return scores
+
+
+def _fill(name: str, target: np.ndarray, live: np.ndarray, values: Any) -> None:
+    values, shape = np.asarray(values), (np.count_nonzero(live), *target.shape[live.ndim :])
+    if values.shape != shape or not np.can_cast(values.dtype, target.dtype, "same_kind"):
+        raise TypeError(
+            f"The external {name} must return {target.dtype} of shape {shape}, one entry for each "
+            f"of the batch, not {values.dtype} of shape {values.shape}."
+        )
+    target[live] = values

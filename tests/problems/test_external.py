@@ -1,0 +1,43 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import amsjax
+from tests.support.problems import KEY, ruin, ruin_probability
+from tests.support.statistics import assert_unbiased
+
+
+def outside(step):
+    return dataclasses.replace(
+        ruin(goal=6), dynamics=amsjax.MarkovChain(amsjax.external_step(step))
+    )
+
+
+def test_an_outside_step_is_called_in_batches_and_for_live_work_only():
+    batches = []
+
+    def step(seeds, x):
+        assert ((x > 0) & (x < 6)).all() and (seeds >= 0).all()
+        batches.append(seeds)
+        return x + np.where(seeds < 0.35 * 2**63, 1, -1)
+
+    estimate = amsjax.ams(KEY, outside(step), n_replicas=10, n_runs=1000, replay=False)
+    assert_unbiased(estimate, ruin_probability(goal=6), resolving=0.15)
+    seeds = np.concatenate(batches)
+    assert len(seeds) == len(np.unique(seeds)) == estimate.runs.steps.sum()
+    assert len(seeds) > 10 * len(batches)
+
+
+def test_a_step_that_cannot_be_repeated_is_right_without_replay():
+    rng = np.random.default_rng(0)
+    problem = outside(lambda seeds, x: x + np.where(rng.random(len(x)) < 0.35, 1, -1))
+    with pytest.raises(amsjax.AmsError, match="replay=False"):
+        amsjax.ams(KEY, problem, n_replicas=10)
+    estimate = amsjax.ams(KEY, problem, n_replicas=10, n_runs=1000, replay=False)
+    assert_unbiased(estimate, ruin_probability(goal=6), resolving=0.15)
+
+
+def test_a_result_of_the_wrong_shape_is_named():
+    with pytest.raises(Exception, match="external step must return int32 of shape"):
+        amsjax.monte_carlo(KEY, outside(lambda seeds, x: 3), n_samples=10)
