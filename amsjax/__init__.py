@@ -1,11 +1,14 @@
 """Very small probabilities by multilevel splitting, in JAX."""
 
-from amsjax import models, variants
+from amsjax import models, plot, variants
+from amsjax._compare import compare
 from amsjax._driver.options import RunOptions
 from amsjax._errors import AmsError, Status
 from amsjax._estimates.estimate import Estimate, load
 from amsjax._estimates.merge import merge
 from amsjax._fixed import *  # noqa: F403
+from amsjax._learning.coordinate import load_coordinate, save_coordinate
+from amsjax._learning.learn import learn_coordinate
 from amsjax._monte_carlo import monte_carlo
 from amsjax._paths.ams import ams
 from amsjax._paths.reactive import reactive_paths
@@ -36,14 +39,19 @@ __all__ = [
     "Transition",
     "UnderdampedLangevin",
     "ams",
+    "compare",
     "external_score",
     "external_step",
+    "learn_coordinate",
     "load",
+    "load_coordinate",
     "merge",
     "models",
     "monte_carlo",
+    "plot",
     "reactive_paths",
     "return_times",
+    "save_coordinate",
     "transition_time",
     "variants",
 ]

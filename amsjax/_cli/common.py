@@ -1,6 +1,7 @@
 """The flags and the output that subcommands share."""
 
 import argparse
+import dataclasses
 import json
 import math
 import os
@@ -77,6 +78,7 @@ def as_json(estimate: amsjax.Estimate) -> dict[str, Any]:
         "interval": estimate.interval(0.95),
         "n_runs": estimate.n_runs,
         "warnings": estimate.warnings,
+        "diagnostics": dataclasses.asdict(estimate.diagnostics),
         "method": estimate.method,
         "settings": estimate.settings,
         "steps": int(estimate.runs.steps.sum()),

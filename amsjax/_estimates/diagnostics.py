@@ -1,27 +1,128 @@
-"""Reasons to distrust an estimate, in plain sentences."""
+"""How far the spread of the runs can be trusted, in figures and in plain sentences.
+
+The mean of the runs is unbiased, but it may owe much to runs too rare to have been seen. Then the
+estimate is usually too low and its error bar too small (Bréhier §5.2). The runs that were seen give
+this away by their heavy tail. The thresholds know nothing of the model.
+"""
+
+import dataclasses
+import math
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from amsjax._errors import Status
+from amsjax._estimates import summary
 from amsjax._estimates.expectations import OVERALL
 from amsjax._estimates.runs import Runs
 
+_FEWEST_RUNS = 20
+_FEWEST_HITS = 10
+_FEWEST_EFFECTIVE_RUNS = 50
+_AMPLE_EFFECTIVE_RUNS = 1000  # with so many, waste no longer casts doubt on the result
+_HEAVY_TAIL = 0.5  # a power tail of this shape has no variance
+_POOR_VARIANCE_RATIO = 20
 
-def warnings(runs: Runs, has_error_bar: bool) -> tuple[str, ...]:
+
+@dataclasses.dataclass(frozen=True)
+class Diagnostics:
+    """Figures on the spread of the runs' estimates. One that cannot be had is NaN.
+
+    Attributes:
+        largest_share: The part of the mean that the largest 1% of runs carry (Bréhier, Table 4).
+        tail_shape: Hill's estimate of ξ for a tail like x^(−1/ξ), from the largest 2√N runs.
+        effective_runs: (Σ p̂)² / Σ p̂²: how many equal runs would carry the mean as evenly.
+        extinction_rate: The fraction of runs whose estimate is zero.
+        relative_variance: The variance of one run over the square of the mean.
+        variance_ratio: That, over the −log(p) / n that a perfect coordinate would give.
+    """
+
+    largest_share: float
+    tail_shape: float
+    effective_runs: float
+    extinction_rate: float
+    relative_variance: float
+    variance_ratio: float
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def diagnose(runs: Runs, settings: Mapping[str, Any]) -> Diagnostics:
+    values, log_scale = summary.scaled(runs.log_probability)
+    logs, n_runs = np.sort(np.asarray(runs.log_probability, float)), len(runs)
+    logs = logs[np.isfinite(logs)]
+    tail = min(round(2 * math.sqrt(n_runs)), len(logs) // 5)
+    relative_variance = values.var() * n_runs / np.float64(n_runs - 1) / values.mean() ** 2
+    size = settings.get("n_replicas", settings.get("n_particles", math.nan))
+    return Diagnostics(
+        largest_share=float(np.sort(values)[-math.ceil(n_runs / 100) :].sum() / values.sum()),
+        tail_shape=float(np.mean(logs[-tail:] - logs[-tail - 1])) if tail >= 4 else math.nan,
+        effective_runs=float(np.nan_to_num(values.sum() ** 2 / (values @ values))),
+        extinction_rate=1 - len(logs) / n_runs,
+        relative_variance=float(relative_variance),
+        variance_ratio=float(relative_variance * size / -(log_scale + np.log(values.mean()))),
+    )
+
+
+def warnings(runs: Runs, settings: Mapping[str, Any], has_error_bar: bool) -> Iterator[str]:
     """What a reader of the estimate should know."""
     if failed := np.count_nonzero(runs.status):
         name = Status(int(np.max(runs.status))).name
-        return (
+        yield (
             f"{failed:,} runs failed with status {name}, so there is no estimate. "
-            "Make the same call outside jax.jit and jax.vmap to see the cause.",
+            "Make the same call outside jax.jit and jax.vmap to see the cause."
         )
-    if np.isneginf(runs.log_probability).all():
-        return ("No run reached the event, so the estimate is 0. Use more runs or more replicas.",)
-    if not has_error_bar:
-        return ("One run gives no error bar. Use more runs.",)
-    return tuple(
-        f"The observable {name.removeprefix(OVERALL)!r} is not finite on some paths, and so "
-        "neither are its means. Make it defined on every path."
-        for name in runs.keys()
-        if name.startswith(OVERALL) and not np.isfinite(runs[name]).all()
-    )
+        return
+    log_p = summary.log_estimate(runs)[0]
+    if "samples" in runs:
+        if (hits := int(np.sum(runs.hits))) < _FEWEST_HITS:
+            yield (
+                f"Only {hits} samples reached the event, so the estimate says little beyond its "
+                "interval. Use more samples, or a splitting method."
+            )
+    elif log_p == -math.inf:
+        yield "No run reached the event, so the estimate is 0. Use more runs, and larger ones."
+    elif not has_error_bar:
+        yield "One run gives no error bar. Use more runs."
+    elif 1 < len(runs) < _FEWEST_RUNS:
+        yield (
+            f"{len(runs)} runs are too few to judge the error bar by. "
+            f"Use at least {_FEWEST_RUNS}, and hundreds if you can."
+        )
+    elif len(runs) > 1:
+        yield from _about_the_spread(diagnose(runs, settings), len(runs), "n_particles" in settings)
+    if -math.inf < log_p < math.log(sys.float_info.min):
+        yield "The probability is too small for a float. Read log_probability and log_interval()."
+    for name in runs.keys():
+        if name.startswith(OVERALL) and not np.isfinite(runs[name]).all():
+            yield (
+                f"The observable {name.removeprefix(OVERALL)!r} is not finite on some paths, and so "
+                "neither are its means. Make it defined on every path."
+            )
+
+
+def _about_the_spread(found: Diagnostics, n_runs: int, is_static: bool) -> Iterator[str]:
+    members = "particles" if is_static else "replicas"
+    if found.tail_shape > _HEAVY_TAIL:
+        yield (
+            f"The runs have a heavy tail (shape {found.tail_shape:.2f}; the largest 1% carry "
+            f"{found.largest_share:.0%} of the mean), so the estimate may well be too low and its "
+            f"interval too narrow. Use more {members}"
+            + ("." if is_static else " or a better coordinate (amsjax.learn_coordinate).")
+        )
+    if found.effective_runs < min(_FEWEST_EFFECTIVE_RUNS, n_runs / 4):
+        yield (
+            f"The mean rests on about {found.effective_runs:.0f} of the {n_runs:,} runs, too few "
+            f"for a reliable interval. Use many more runs, or more {members} in each."
+        )
+    if found.effective_runs >= _AMPLE_EFFECTIVE_RUNS:
+        return
+    if found.extinction_rate > 0.5:
+        yield f"{found.extinction_rate:.0%} of the runs died out and gave 0. Use more {members}."
+    if found.variance_ratio > _POOR_VARIANCE_RATIO and found.relative_variance > 1:
+        remedy = "Use more moves." if is_static else "Try other coordinates with amsjax.compare."
+        yield (
+            f"The variance is {found.variance_ratio:,.0f} times the ideal, so the runs may be "
+            f"missing a way to the event. {remedy}"
+        )

@@ -11,8 +11,9 @@ import numpy as np
 
 from amsjax import _checks
 from amsjax._errors import AmsError
-from amsjax._estimates import diagnostics, storage, summary
+from amsjax._estimates import storage, summary
 from amsjax._estimates.curve import Curve
+from amsjax._estimates.diagnostics import Diagnostics, diagnose, warnings
 from amsjax._estimates.expectations import Expectations, expectations
 from amsjax._estimates.origin import Origin
 from amsjax._estimates.runs import COMMON_COLUMNS, Columns, Runs
@@ -110,6 +111,13 @@ class Estimate:
         """The means of each of the `observables` that the method was given."""
         return expectations(self.runs)
 
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """Figures on the spread of the runs, from which `warnings` follow."""
+        if self._is_batch:
+            raise ValueError("Diagnostics are of one estimate. Pick one with jax.tree.map.")
+        return diagnose(self.runs, self.settings)
+
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to distrust the estimate, each with what to do. Empty if there are none."""
@@ -156,7 +164,7 @@ class Estimate:
         return math.exp(log_error - log_p)
 
     def _find_warnings(self) -> tuple[str, ...]:
-        return diagnostics.warnings(self.runs, has_error_bar=not np.isnan(self._log_estimate[1]))
+        return tuple(warnings(self.runs, self.settings, not np.isnan(self._log_estimate[1])))
 
     @property
     def _is_batch(self) -> bool:
@@ -197,6 +205,8 @@ def to_contents(estimate: Estimate) -> Contents:
 def from_contents(path: FilePath, contents: Contents) -> Estimate:
     """The inverse of `to_contents`. In a checkpoint, the rows of unfinished runs are zeros."""
     header, arrays = contents
+    if header.get("kind") == "coordinate":
+        raise AmsError(f"{path} holds a coordinate, not results. Use amsjax.load_coordinate.")
     columns = {n.removeprefix("runs/"): a for n, a in arrays.items() if n.startswith("runs/")}
     just_begun = "done" in arrays and not arrays["done"].any()
     try:

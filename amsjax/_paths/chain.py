@@ -103,6 +103,10 @@ class Chain:
 
     def unflatten(self, state: Any) -> Any:
         """On the host: the user's state within `state`, with any leading axes kept."""
+        return self.unflatten_all(state).x
+
+    def unflatten_all(self, state: Any) -> Any:
+        """Likewise, the state as the rules see it."""
         if self.layout.split:
             entries = iter(state)
             state = [
@@ -111,7 +115,14 @@ class Chain:
                 )
                 for leaf in self.layout.leaves
             ]
-        return jax.tree.unflatten(self.layout.tree, state).x
+        return jax.tree.unflatten(self.layout.tree, state)
+
+    def blank_states(self, count: int) -> State:
+        """Zeros in the shape of `count` states."""
+        leaves = self.layout.leaves
+        if self.layout.split:
+            return tuple(jnp.zeros(count, leaf.dtype) for leaf in leaves for _ in range(leaf.size))
+        return tuple(jnp.zeros((count, *leaf.shape), leaf.dtype) for leaf in leaves)
 
     @property
     def state_bytes(self) -> int:

@@ -4,20 +4,15 @@ import dataclasses
 import math
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 
 from amsjax._checks import increasing_numbers, whole_number
 from amsjax._driver.options import Options, RunOptions
 from amsjax._estimates.estimate import Estimate
 from amsjax._paths.ams import ams
-from amsjax._paths.rules import RULES
-from amsjax._paths.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._paths.setup import DEFAULT_MAX_STEPS, levels_from_start, require_transition
 from amsjax._problems.streams import side_key
 from amsjax._problems.transition import Transition
-
-_DEFAULT_LEVELS = 41
-_STARTS_SAMPLED = 255
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -124,7 +119,7 @@ def return_times(
         )
     if n_blocks is not None:
         n_blocks = whole_number("n_blocks", n_blocks, low=0, high=2**50)
-    levels = _default_levels(problem) if levels is None else increasing_numbers("levels", levels)
+    levels = levels_from_start(problem) if levels is None else increasing_numbers("levels", levels)
     if levels[-1] > problem.z_max:
         raise ValueError(f"levels must be at most z_max = {problem.z_max:g}, where paths stop.")
     shared: dict[str, Any] = {"n_replicas": n_replicas, "levels": levels, "max_steps": max_steps}
@@ -141,15 +136,3 @@ def return_times(
         side = how.for_a_side_job().as_keywords()
         blocks = ams(side_key(key), direct, n_runs=n_batches, **shared, **side)
     return ReturnTimes(steps * problem.dynamics.dt, estimate, blocks)
-
-
-def _default_levels(problem: Transition) -> list[float]:
-    """They depend on the problem alone, so that estimates from other keys can be merged."""
-
-    def first_level(key: jax.Array) -> jax.Array:
-        return RULES.inspect(problem, RULES.begin(problem, key, jax.numpy.int32(0))).level
-
-    median = np.median(jax.vmap(first_level)(jax.random.split(jax.random.key(0), _STARTS_SAMPLED)))
-    if not median < problem.z_max:
-        raise ValueError(f"z_max must lie above the usual level of the start, {median:g}.")
-    return np.linspace(float(median), problem.z_max, _DEFAULT_LEVELS).tolist()

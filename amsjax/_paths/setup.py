@@ -2,17 +2,23 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from amsjax._checks import is_traced, whole_number
 from amsjax._driver.options import Options
 from amsjax._driver.tuning import tune
 from amsjax._paths.chain import Chain
 from amsjax._paths.lanes import Stepper
+from amsjax._paths.rules import RULES
 from amsjax._problems.streams import root_key
 from amsjax._problems.transition import MOST_STEPS, Transition
 
 DEFAULT_MAX_STEPS = 10_000_000
+_DEFAULT_LEVELS = 41
+_STARTS_SAMPLED = 255
 
 
 def require_transition(problem: Any) -> Transition:
@@ -22,6 +28,19 @@ def require_transition(problem: Any) -> Transition:
             "The arguments are (key, problem)."
         )
     return problem
+
+
+def levels_from_start(problem: Transition) -> list[float]:
+    """Even levels from the start's median to z_max. They depend on no key, so results can merge."""
+
+    def first_level(key: Array) -> Array:
+        return RULES.inspect(problem, RULES.begin(problem, key, jnp.int32(0))).level
+
+    levels = jax.jit(jax.vmap(first_level))(jax.random.split(jax.random.key(0), _STARTS_SAMPLED))
+    median = float(np.median(levels))
+    if not -np.inf < median < problem.z_max:
+        return [problem.z_max]
+    return np.linspace(median, problem.z_max, _DEFAULT_LEVELS).tolist()
 
 
 def make_stepper(

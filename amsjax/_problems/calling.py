@@ -21,7 +21,11 @@ def extra_parameters(function: Any, n_arguments: int) -> list[str]:
     except (TypeError, ValueError):
         return []
     named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    return [p.name for p in parameters if p.kind in named and p.default is p.empty]
+    return [
+        p.name
+        for p in parameters
+        if p.kind in named and (p.default is p.empty or p.name == "_context")
+    ]
 
 
 def call(name: str, function: Callable[..., Any], *arguments: Any, context: Context) -> Any:

@@ -1,0 +1,96 @@
+import math
+
+import numpy as np
+import pytest
+
+import amsjax
+from amsjax import models
+from benchmarks import calibration
+from tests.support.estimates import estimate_of
+from tests.support.problems import KEY
+
+RNG = np.random.default_rng
+
+
+def test_the_figures_on_a_sample_worked_out_by_hand():
+    found = estimate_of(1e-3 * np.array([0] * 50 + [1] * 49 + [51])).diagnostics
+    assert found.largest_share == pytest.approx(0.51)
+    assert found.effective_runs == pytest.approx(100**2 / (49 + 51**2))
+    assert found.extinction_rate == 0.5
+    assert found.relative_variance == pytest.approx((49 + 51**2 - 100) / 99)
+    assert found.variance_ratio == pytest.approx(found.relative_variance / (math.log(1e3) / 100))
+
+
+@pytest.mark.parametrize("shape", [0.3, 0.8])
+def test_the_tail_shape_of_a_power_law(shape):
+    estimate = estimate_of(1e-12 * RNG(0).uniform(size=250_000) ** -shape)
+    assert estimate.diagnostics.tail_shape == pytest.approx(shape, rel=4 / math.sqrt(1000))
+    assert any("heavy tail" in warning for warning in estimate.warnings) == (shape > 0.5)
+
+
+@pytest.mark.parametrize(
+    ("values", "phrase"),
+    [
+        ([0.1, 0.11, 0.12], "3 runs are too few"),
+        ([0.0] * 970 + [0.01] * 30, "rests on about 30 of the 1,000 runs"),
+        ([0.0] * 600 + [0.01] * 400, "60% of the runs died out"),
+        ([1e-5] * 800 + [1e-2] * 200, "times the ideal"),
+    ],
+)
+def test_each_warning_is_printed(values, phrase):
+    assert phrase in str(estimate_of(values))
+
+
+def test_few_hits_of_direct_simulation_are_a_warning():
+    few, many = (estimate_of([0.1], hits=np.array([n]), samples=np.array([256])) for n in (3, 30))
+    assert "Only 3 samples" in few.warnings[0]
+    assert not many.warnings
+
+
+@pytest.mark.parametrize("sigma", [0.3, 0.6, 1.0, 1.5, 2.0, 3.0])
+def test_on_log_normal_runs_the_interval_covers_or_a_warning_is_given(sigma):
+    """Log-normal is the law of a run in the ideal case (Bréhier, Remark 5.1)."""
+    samples = 1e-20 * RNG(0).lognormal(-(sigma**2) / 2, sigma, (400, 1000))
+    estimates = list(map(estimate_of, samples))
+    covers = np.array([low <= 1e-20 <= high for low, high in (e.interval() for e in estimates)])
+    warns = np.array([bool(estimate.warnings) for estimate in estimates])
+    assert (covers | warns).mean() >= 0.95 - 4 * math.sqrt(0.05 * 0.95 / 400)
+    assert sigma > 1 or warns.mean() <= 0.1
+
+
+def test_the_trap_of_the_abscissa_is_flagged_and_an_easy_case_is_not():
+    assert "heavy tail" in str(amsjax.ams(KEY, models.bichannel(8.67, "abscissa"), n_runs=400))
+    assert not amsjax.ams(KEY, models.drift(8)).warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", calibration.cases())
+def test_calibration(name):
+    easy = name in ("drift, β = 8", "Allen-Cahn, γ = 1, β = 40")
+    row = calibration.calibrate(name, calibration.cases()[name], repeats=100 if easy else 30)
+    if easy:
+        assert row["covers"] >= 0.95 - 4 * math.sqrt(0.05 * 0.95 / 100) and row["warns"] <= 0.1
+    else:
+        assert row["covers or warns"] >= 0.9
+
+
+def test_compare_settings_coordinates_and_methods():
+    variations = {
+        "default": {},
+        "fewer": {"n_replicas": 50, "k": 10},
+        "squared": {"coordinate": lambda x: x[0] * abs(x[0]), "z_max": 3.6},
+    }
+    comparison = amsjax.compare(KEY, models.drift(8), variations, n_runs=500)
+    assert comparison.agree and str(comparison).endswith("They agree.")
+    assert comparison.estimates["fewer"].settings == {"n_replicas": 50, "k": 10}
+    assert len({estimate.probability for estimate in comparison.estimates.values()}) == 3
+
+
+def test_compare_says_which_is_lower(tmp_path):
+    variations = {"warm": models.drift(7), "cold": models.drift(8)}
+    comparison = amsjax.compare(
+        KEY, models.drift(), variations, n_runs=200, checkpoint=tmp_path / "c"
+    )
+    assert not comparison.agree
+    assert "cold is below warm" in str(comparison)
+    assert amsjax.load(tmp_path / "c-1").probability == comparison.estimates["cold"].probability

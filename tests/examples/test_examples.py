@@ -1,0 +1,39 @@
+import subprocess
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import amsjax
+from examples import lennard_jones
+from tests.support.problems import KEY
+from tests.support.statistics import assert_meets
+
+
+def test_the_cluster_by_splitting_and_by_direct_simulation():
+    problem = lennard_jones.cluster(beta=4.0)
+    direct = amsjax.monte_carlo(KEY, problem, n_samples=40_000)
+    split = amsjax.ams(KEY, problem, n_replicas=20, n_runs=512)
+    error = np.hypot(direct.std_error, split.std_error)
+    assert_meets(split.probability, error, direct.probability, resolving=0.2)
+
+
+def test_the_hexagon_has_the_known_energy_and_lies_in_a():
+    start = np.asarray(lennard_jones.cluster().start)
+    best = optimize.minimize_scalar(
+        lambda s: float(lennard_jones.energy(s * start)), bounds=(0.9, 1)
+    )
+    assert best.fun == pytest.approx(-12.535, abs=1e-3)
+    assert lennard_jones.cluster().in_a(best.x * start)
+
+
+def test_ase_drives_a_run():
+    pytest.importorskip("ase")
+    from examples import ase_adatom
+
+    estimate = amsjax.ams(KEY, ase_adatom.hop(2000), n_replicas=6, n_runs=2, replay=False)
+    assert (estimate.runs.iterations > 0).all() and 0 < estimate.probability < 1
+
+
+def test_the_batch_script_is_valid_shell(pytestconfig):
+    subprocess.run(["bash", "-n", pytestconfig.rootpath / "examples/gpu_nodes.sbatch"], check=True)

@@ -1,0 +1,86 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import amsjax
+from amsjax import models
+from tests.support import quadrature
+from tests.support.problems import KEY
+from tests.support.statistics import assert_same_runs, assert_unbiased
+
+# The drift model beside a second entry that has nothing to do with it, but spoils the coordinate.
+MISLED = amsjax.Transition(
+    dynamics=amsjax.OverdampedLangevin(lambda x: x[0] + 2 * x[1] ** 2, beta=8.0, dt=0.1),
+    start=jnp.array([1.0, 0.0]),
+    coordinate=lambda x: jnp.where(x[0] > 1.9, 9, x[0] + 2 * x[1]),
+    in_a=lambda x: x[0] < 0.1,
+    z_max=8.0,
+)
+
+
+@pytest.fixture(scope="module")
+def learned():
+    return amsjax.learn_coordinate(KEY, MISLED, n_rounds=30, n_states=2048, width=8)
+
+
+def test_it_finds_the_committor_and_the_estimate_stays_unbiased(learned, tmp_path):
+    for x in (0.6, 1.0, 1.4):
+        exact = special.logit(quadrature.drift(8).probability(x))
+        for y in (-0.2, 0.2):  # the old coordinate takes these for a factor of 600 apart
+            assert learned.coordinate(jnp.array([x, y])) == pytest.approx(exact, abs=1)
+    before, after = (amsjax.ams(KEY, problem, n_runs=2000) for problem in (MISLED, learned))
+    assert_unbiased(after, quadrature.drift(8).probability(1.0), resolving=0.06)
+    assert after.diagnostics.relative_variance < before.diagnostics.relative_variance / 5
+
+    amsjax.save_coordinate(tmp_path / "coordinate.npz", learned)
+    loaded = amsjax.load_coordinate(tmp_path / "coordinate.npz", MISLED)
+    assert_same_runs(amsjax.ams(KEY, loaded, n_runs=2000), after)
+    with pytest.raises(ValueError, match="takes 2 features, and this problem gives 1"):
+        amsjax.load_coordinate(tmp_path / "coordinate.npz", MISLED, features=lambda x: x[0])
+    with pytest.raises(amsjax.AmsError, match="load_coordinate"):
+        amsjax.load(tmp_path / "coordinate.npz")
+
+
+@pytest.mark.parametrize(
+    ("settings", "error", "message"),
+    [
+        ({"features": lambda x: np.sin(x)}, TypeError, "features .*NumPy"),
+        ({"n_rounds": 0}, ValueError, "n_rounds"),
+        ({"rtol": 0.1}, ValueError, "takes no checkpoint, rtol"),
+    ],
+)
+def test_bad_arguments(settings, error, message):
+    with pytest.raises(error, match=message):
+        amsjax.learn_coordinate(KEY, MISLED, **settings)
+
+
+@pytest.mark.slow
+def test_with_a_horizon_the_network_sees_the_time():
+    problem = amsjax.Transition(
+        dynamics=amsjax.Diffusion(lambda x: -x, 1.0, dt=0.01),
+        start=lambda key: jax.random.normal(key) * 0.1 / (1 - 0.99**2) ** 0.5,
+        coordinate=lambda x: x,
+        z_max=4.0,
+        horizon=5.0,
+    )
+    after = amsjax.ams(KEY, amsjax.learn_coordinate(KEY, problem), n_runs=500)
+    assert_unbiased(after, 8.5981e-7, resolving=0.15)
+    before = amsjax.ams(KEY, problem, n_runs=500)
+    assert after.diagnostics.relative_variance < before.diagnostics.relative_variance / 2
+
+
+@pytest.mark.slow
+def test_it_repairs_the_abscissa_of_allen_cahn():
+    estimate = amsjax.ams(KEY, amsjax.learn_coordinate(KEY, models.allen_cahn(80, 0.1, "abscissa")))
+    assert_unbiased(estimate, 7.905e-9, resolving=0.1)
+    assert estimate.diagnostics.relative_variance <= 0.5
+
+
+def test_a_coordinate_that_never_splits_is_an_error():
+    flat = dataclasses.replace(models.drift(), z_max=0.5)
+    with pytest.raises(amsjax.AmsError, match="never split"):
+        amsjax.learn_coordinate(KEY, flat, n_states=64)
