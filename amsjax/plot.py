@@ -57,11 +57,8 @@ def distribution(
         edges = np.histogram_bin_edges(logs / _LN10, min(max(round(len(logs) ** 0.5), 5), 50))
         shares = np.exp(logs - estimate.log_probability) / estimate.n_runs
         runs, carried = (np.histogram(logs / _LN10, edges, weights=w)[0] for w in (None, shares))
-        bars = ax.stairs(
-            runs / estimate.n_runs,
-            edges,
-            **{"label": "of the runs", "fill": True, "alpha": 0.4} | style,
-        )
+        style = {"label": "of the runs", "fill": True, "alpha": 0.4, **style}
+        bars = ax.stairs(runs / estimate.n_runs, edges, **style)
         ax.stairs(carried, edges, color=bars.get_facecolor(), alpha=1, label="of the mean")
     _mark_exact(ax.axvline, exact and math.log10(exact))
     zeros = 1 - len(logs) / estimate.n_runs
@@ -123,9 +120,9 @@ def reactive_paths(
         else:
             ax.set(xlabel="x", ylabel="y")
         tracks.append(track)
-    for i, track in enumerate(tracks):
-        label = {"label": None} if i else {}
-        ax.plot(*track.T, **{"color": "C3", "linewidth": 0.7, "alpha": 0.6} | style | label)
+    style = {"color": "C3", "linewidth": 0.7, "alpha": 0.6, **style}
+    for track in tracks:
+        ax.plot(*track.T, **style)
     if potential is not None and tracks:
         _contours(ax, potential, np.concatenate(tracks))
     return _with_legend(ax)

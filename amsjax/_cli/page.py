@@ -41,7 +41,7 @@ def write(
     heights = [0.2 * len(lines), 3.4, 3.4][: 2 + has_paths]
     figure = Figure(figsize=(10, sum(heights) + 0.6), layout="constrained")
     figure.suptitle(title, x=0.01, ha="left", fontweight="bold")
-    header, *rows = figure.subfigures(len(heights), 1, height_ratios=heights)
+    header, *rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat
     header.text(0.01, 0.95, "\n".join(lines), family="monospace", size=9, va="top")
     left, right = rows[0].subplots(1, 2)
     plot.running_mean(estimate, left).set_title("Mean and 95% interval")

@@ -97,8 +97,8 @@ def warnings(runs: Runs, settings: Mapping[str, Any], has_error_bar: bool) -> It
     for name in runs.keys():
         if name.startswith(OVERALL) and not np.isfinite(runs[name]).all():
             yield (
-                f"The observable {name.removeprefix(OVERALL)!r} is not finite on some paths, and so "
-                "neither are its means. Make it defined on every path."
+                f"The observable {name.removeprefix(OVERALL)!r} is not finite on some paths, and "
+                "so neither are its means. Make it defined on every path."
             )
 
 
