@@ -26,7 +26,7 @@ _HEAVY_TAIL = 0.5  # a power tail of this shape has no variance
 _POOR_VARIANCE_RATIO = 20
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Diagnostics:
     """Figures on the spread of the runs' estimates. One that cannot be had is NaN.
 
@@ -45,6 +45,9 @@ class Diagnostics:
     extinction_rate: float
     relative_variance: float
     variance_ratio: float
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:19}{value:.4g}" for name, value in vars(self).items())
 
 
 @np.errstate(divide="ignore", invalid="ignore")

@@ -138,12 +138,14 @@ class Estimate:
         low, high = map(summary.scientific, self.log_interval())
         settings = ", ".join(f"{k}={v}" for k, v in self.settings.items() if np.ndim(v) == 0)
         steps = np.asarray(self.runs.steps, np.float64).sum()
+        work = f"{self.n_runs:,} runs of {self.method}({settings})"
+        if "samples" in self.runs:
+            work = f"{np.asarray(self.runs.samples, np.int64).sum():,} samples by {self.method}"
         timing = f", {self.cost.seconds:.3g} s" if self.cost.seconds else ""
         lines = [
             f"probability   {summary.scientific(log_p)} ± {summary.scientific(log_error, 2)}",
             f"95% interval  {low} to {high}",
-            f"cost          {self.n_runs:,} runs of {self.method}({settings}), {steps:.3g} steps"
-            + timing,
+            f"cost          {work}, {steps:.3g} steps{timing}",
             *(
                 f"{name:13} {means.given_b} given B"
                 for name, means in self.observables.items()
