@@ -60,7 +60,9 @@ class Shots(PathScheme):
     def start(self, work: Lanes, fresh: Array, run: Array) -> Lanes:
         path = jnp.maximum(run, 0)
         first = self.stepper.first_states(self._family, path)
-        state = select(jnp.broadcast_to(self.from_start, run.shape), first, take(self.origins, path))
+        state = select(
+            jnp.broadcast_to(self.from_start, run.shape), first, take(self.origins, path)
+        )
         return work.launch(fresh, state, path, self.ceiling, -jnp.inf)
 
     def tick(self, work: Lanes) -> Lanes:
@@ -102,7 +104,7 @@ class Scout:
         self._options = Options(threads=options.threads, lanes=options.lanes, progress=False)
         self._stepper = make_stepper(key, chain, max_steps, self._options, 0, size)
         shapes = jax.eval_shape(lambda stepper: stepper.idle_lanes(size).state, self._stepper)
-        self._nowhere = tuple(np.zeros(shape.shape, shape.dtype) for shape in shapes)
+        self.blank_states: Any = tuple(np.zeros(shape.shape, shape.dtype) for shape in shapes)
         self.rng = np.random.default_rng(np.asarray(self._stepper.root))
 
     def send(self, number: int, origins: State | None, ceiling: float) -> Volley:
@@ -111,7 +113,7 @@ class Scout:
         scheme = Shots(
             stepper,
             stepper.tuning.lanes,
-            self._nowhere if origins is None else origins,
+            self.blank_states if origins is None else origins,
             np.bool_(origins is None),
             stepper.chain.layout.level_dtype.type(ceiling),
             np.int32(number),
@@ -120,7 +122,7 @@ class Scout:
             runs = run(scheme, self.size, self._options, "pilot", {}).runs
         except AmsError as error:
             raise AmsError(f"In the pilot: {error}") from None
-        state = tuple(runs[f"state_{i}"] for i in range(len(self._nowhere)))
+        state = tuple(runs[f"state_{i}"] for i in range(len(self.blank_states)))
         return Volley(runs.log_probability == 0, runs.top, runs.steps, state)
 
 

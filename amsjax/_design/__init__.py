@@ -1,0 +1,1 @@
+"""Choosing the settings of a method from pilot runs."""
