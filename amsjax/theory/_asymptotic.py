@@ -58,6 +58,6 @@ def ams_variance(probabilities: ArrayLike, committor_variances: ArrayLike) -> fl
 
 
 def ams_variance_bounds(probability: float) -> tuple[float, float]:
-    """σ² / p² for `ams` with the best coordinate and the worst: −log p and 2 (1 − p) / p."""
+    """Bounds on σ² / p² for `ams`: −log p, which the committor attains, and 2 (1 − p) / p."""
     p = fraction("probability", probability)
     return -math.log(p), 2 * (1 - p) / p
