@@ -126,7 +126,7 @@ def main() -> None:
             for n_even_levels in (None, 13, 26, 52)
         ]
     if arguments.only in (None, "single"):
-        tables["single runs"] = [single_runs(n, n_runs) for n in (100, 1000, 4000)]
+        tables["single runs"] = [single_runs(n, n_runs) for n in (30, 100, 500, 2000)]
     harness.report(tables)
 
 

@@ -12,7 +12,7 @@ from amsjax._checks import fraction
 from amsjax._estimates import summary
 from amsjax._estimates.estimate import Estimate
 
-_FEWEST_ANCESTORS = 30
+_FEWEST_ANCESTORS = 10  # below this, a 95% interval is measurably too narrow
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

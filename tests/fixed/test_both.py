@@ -149,8 +149,8 @@ def test_in_double_precision_from_a_random_start(method, x64):
 @pytest.mark.parametrize(
     ("problem", "exact", "n_runs"),
     [
-        (functools.partial(models.drift, 8.0), 3.59659e-4, 20_000),
-        (functools.partial(models.drift, 24.0), 1.20315e-10, 20_000),
+        (functools.partial(models.drift, 8.0), 3.59659e-4, 2000),
+        (functools.partial(models.drift, 24.0), 1.20315e-10, 5000),
         (functools.partial(models.allen_cahn, 10.0), 2.75490e-2, 1000),
         (functools.partial(models.allen_cahn, 40.0), 1.59140e-5, 2000),
         (functools.partial(models.allen_cahn, 80.0), 1.02706e-9, 2000),

@@ -76,7 +76,7 @@ def test_few_ancestors_are_warned_of():
     hard = Layered([np.array(operator) / 2 for operator in DEEP.operators], DEEP.costs)
     settings = {"levels": hard.levels, "n_replicas": N, "resampling": "multinomial", "n_runs": 1}
     one = amsjax.fixed_effort(KEY, hard.problem, **settings)
-    assert 1 < one.runs.ancestors[0] < 30
+    assert 1 < one.runs.ancestors[0] < 10
     assert any("too few to trust the error bar" in warning for warning in one.warnings)
 
 
