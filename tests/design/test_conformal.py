@@ -89,6 +89,7 @@ def assert_agrees(estimate, reference, error):
     assert estimate.std_error < 0.02 * reference
 
 
+@pytest.mark.slow
 def test_a_deformed_threshold_leaves_the_probability_alone(oval):
     problem = dataclasses.replace(
         models.ornstein_uhlenbeck(1.0), coordinate=amsjax.contour_coordinate([oval]), z_max=0.5

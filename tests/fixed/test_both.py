@@ -66,9 +66,12 @@ def test_traced_levels_are_refused(method):
 
 
 @both
-def test_the_edges_of_a_problem(method):
-    assert method(KEY, ruin(start=0), levels=LEVELS, n_runs=2).probability == 0
-    in_b = method(KEY, ruin(start=12), levels=LEVELS, n_runs=50)
+def test_starting_in_a_or_in_b(method):
+    in_a, in_b = (
+        method(KEY, ruin(start=np.array(start, np.float32)), levels=LEVELS, n_runs=50)
+        for start in (0, 12)
+    )
+    assert in_a.probability == 0
     assert abs(in_b.probability - 1) <= 4 * in_b.std_error
 
 

@@ -7,7 +7,7 @@ import pytest
 import amsjax
 from amsjax import theory
 from amsjax._fixed.effort_scheme import _sum_of_squares
-from tests.fixed.chains import DEEP, Layered, squared_errors
+from tests.fixed.chains import DEEP, squared_errors
 from tests.support.problems import KEY, ruin, ruin_probability
 from tests.support.statistics import (
     assert_mean,
@@ -19,6 +19,7 @@ from tests.support.statistics import (
 
 RESAMPLINGS = ["keep_survivors", "multinomial"]
 N = 1000
+CROWDED = [1.2, 1.6, 2, 3, 4]  # a gambler's first win passes two of these levels
 
 
 def deep(resampling, n_replicas=N, n_runs=4000):
@@ -73,10 +74,9 @@ def test_one_multinomial_run_has_an_error_bar_that_survives_saving(multinomial, 
 
 
 def test_few_ancestors_are_warned_of():
-    hard = Layered([np.array(operator) / 2 for operator in DEEP.operators], DEEP.costs)
-    settings = {"levels": hard.levels, "n_replicas": N, "resampling": "multinomial", "n_runs": 1}
-    one = amsjax.fixed_effort(KEY, hard.problem, **settings)
-    assert 1 < one.runs.ancestors[0] < 10
+    settings = {"levels": CROWDED, "n_replicas": 3, "resampling": "multinomial", "n_runs": 1}
+    one = amsjax.fixed_effort(KEY, ruin(1.0, goal=6), **settings)
+    assert 1 <= one.runs.ancestors[0] < 3.001
     assert any("too few to trust the error bar" in warning for warning in one.warnings)
 
 
@@ -90,7 +90,7 @@ def test_one_run_that_keeps_survivors_has_no_error_bar():
 
 @pytest.mark.parametrize("resampling", RESAMPLINGS)
 def test_three_replicas_that_often_die_out_and_jump_levels_are_unbiased(resampling):
-    settings = {"levels": [1.2, 1.6, 2, 3, 4], "n_replicas": 3, "resampling": resampling}
+    settings = {"levels": CROWDED, "n_replicas": 3, "resampling": resampling}
     estimate = amsjax.fixed_effort(KEY, ruin(0.45, goal=6), n_runs=600_000, **settings)
     p = ruin_probability(0.45, goal=6)
     assert_unbiased(estimate, p, resolving=0.02)
