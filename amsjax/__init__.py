@@ -1,12 +1,16 @@
 """Very small probabilities by multilevel splitting, in JAX."""
 
-from amsjax import models, plot, variants
+from amsjax import models, plot, theory, variants
 from amsjax._compare import compare
+from amsjax._design.conformal import deform_circle
+from amsjax._design.contours import contour_coordinate
+from amsjax._design.pilot import pilot
 from amsjax._driver.options import RunOptions
 from amsjax._errors import AmsError, Status
 from amsjax._estimates.estimate import Estimate, load
 from amsjax._estimates.merge import merge
-from amsjax._fixed import *  # noqa: F403
+from amsjax._fixed.effort import fixed_effort
+from amsjax._fixed.splitting import fixed_splitting
 from amsjax._learning.coordinate import load_coordinate, save_coordinate
 from amsjax._learning.learn import learn_coordinate
 from amsjax._monte_carlo import monte_carlo
@@ -40,18 +44,24 @@ __all__ = [
     "UnderdampedLangevin",
     "ams",
     "compare",
+    "contour_coordinate",
+    "deform_circle",
     "external_score",
     "external_step",
+    "fixed_effort",
+    "fixed_splitting",
     "learn_coordinate",
     "load",
     "load_coordinate",
     "merge",
     "models",
     "monte_carlo",
+    "pilot",
     "plot",
     "reactive_paths",
     "return_times",
     "save_coordinate",
+    "theory",
     "transition_time",
     "variants",
 ]

@@ -45,7 +45,9 @@ if importlib.util.find_spec("pyrevs"):
         def _init_model(self, m_id: int, params: Any) -> None:
             self.x, self.rng = 1.0, np.random.default_rng()
 
-        def _advance(self, step: int, time: float, dt: float, noise: float, need_end_state: bool) -> float:
+        def _advance(
+            self, step: int, time: float, dt: float, noise: float, need_end_state: bool
+        ) -> float:
             self.x += -dt + math.sqrt(2 * dt / BETA) * noise
             return dt
 
@@ -80,7 +82,13 @@ def measure(n_runs: int) -> list[harness.Row]:
         "amsjax": (ours.n_runs, ours.probability, ours.n_runs / our_seconds),
     }
     return [
-        {"code": code, "runs": n, "mean": mean, "runs/s": rate, "times pyREVS": rate * seconds / n_runs}
+        {
+            "code": code,
+            "runs": n,
+            "mean": mean,
+            "runs/s": rate,
+            "times pyREVS": rate * seconds / n_runs,
+        }
         for code, (n, mean, rate) in results.items()
     ]
 

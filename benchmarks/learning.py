@@ -43,7 +43,7 @@ def cases() -> dict[str, Case]:
 
 
 def shape_features(atoms: Array) -> Array:
-    """Moments of the coordination numbers, and of inertia: none sees rotation or the atoms' order."""
+    """Moments of inertia and of the coordination numbers: none sees rotation or order."""
     squares = jnp.sum((atoms[:, None] - atoms) ** 2, axis=-1)
     neighbours = jnp.sum(1 / (1 + (squares / 1.5**2) ** 4), axis=1)
     excess = neighbours - neighbours.mean()

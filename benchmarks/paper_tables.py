@@ -37,7 +37,7 @@ def entry(beta: int, n: int, k: int, n_runs: int, folder: Path) -> harness.Row:
         "runs": n_runs,
         "ours": f"{estimate.probability:.4e}",
         "95% interval": f"{low:.4e} to {high:.4e}",
-        "paper": "{:g} ± {:g}".format(PAPER[n, k][beta][0], PAPER[n, k][beta][1] / 2),
+        "paper": f"{PAPER[n, k][beta][0]:g} ± {PAPER[n, k][beta][1] / 2:g}",
         "exact": f"{EXACT[beta]:.4e}",
         "errors from exact": (estimate.probability - EXACT[beta]) / estimate.std_error,
         "warnings": len(estimate.warnings),

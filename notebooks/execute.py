@@ -26,7 +26,9 @@ def main() -> None:
     parser.add_argument("--save", action="store_true", help="keep the outputs in the notebooks")
     given = parser.parse_args()
     os.environ["AMSJAX_NOTEBOOK_SIZE"] = given.size
-    for path in [FOLDER / f"{name}.ipynb" for name in given.names] or sorted(FOLDER.glob("*.ipynb")):
+    for path in [FOLDER / f"{name}.ipynb" for name in given.names] or sorted(
+        FOLDER.glob("*.ipynb")
+    ):
         began = time.perf_counter()
         execute(path, given.save)
         print(f"{path.name}: {time.perf_counter() - began:.0f} s", flush=True)

@@ -25,7 +25,9 @@ def run_command(words):
         subprocess.run([*words, "--dry-run"], cwd=ROOT, check=True, capture_output=True)
     else:
         assert words[:2] == ["python", "-m"], f"no way to check {words}"
-        subprocess.run([sys.executable, *words[1:], "--help"], cwd=ROOT, check=True, capture_output=True)
+        subprocess.run(
+            [sys.executable, *words[1:], "--help"], cwd=ROOT, check=True, capture_output=True
+        )
 
 
 @each_page
@@ -38,7 +40,9 @@ def test_code_blocks(page, tmp_path, monkeypatch):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
         elif language == "sh":
-            for words in filter(None, (shlex.split(line, comments=True) for line in code.splitlines())):
+            for words in filter(
+                None, (shlex.split(line, comments=True) for line in code.splitlines())
+            ):
                 run_command(words)
 
 
@@ -55,4 +59,6 @@ def test_links(page):
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text()
     for module in (amsjax, amsjax.models, amsjax.plot, amsjax.theory, amsjax.variants):
-        assert not [name for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}\b", reference)]
+        assert not [
+            name for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}\b", reference)
+        ]

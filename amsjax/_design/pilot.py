@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 
 from amsjax import _checks
 from amsjax._design.proposal import Design, Survival, propose
-from amsjax._driver.options import Options
+from amsjax._driver.options import Options, RunOptions
 from amsjax._errors import AmsError
 from amsjax._fixed.levels import checked_levels
 from amsjax._fixed.scout import Scout, Volley, rows_of
-from amsjax._paths.chain import RULES, State, trace_chain
+from amsjax._paths.chain import State, trace_chain
 from amsjax._paths.record import MOST_REPLICAS
+from amsjax._paths.rules import RULES
 from amsjax._paths.setup import DEFAULT_MAX_STEPS, require_transition
 from amsjax._problems.calling import call
 from amsjax._problems.transition import Transition
@@ -83,7 +84,7 @@ def pilot(
     partition: Callable[..., Any] | None = None,
     n_replicas: int = 2000,
     max_steps: int = DEFAULT_MAX_STEPS,
-    threads: int | None = None,
+    **options: Unpack[RunOptions],
 ) -> Pilot:
     """Explore a problem with one run, to choose or to judge levels and factors.
 
@@ -96,7 +97,7 @@ def pilot(
             entered gets the same share of the next stage's paths, however rare it is.
         n_replicas: The paths in each stage.
         max_steps: The most steps that a path may take in one stage.
-        threads: How many CPU threads to use. By default, one for each core available.
+        **options: `threads`, `devices` and `lanes`; see `RunOptions`.
 
     Raises:
         AmsError: If no path gets through some stage, or if a path fails.
@@ -107,7 +108,7 @@ def pilot(
         >>> len(levels)
         6
     """
-    how = Options(threads=threads)
+    how = Options.of("pilot", options, is_campaign=False)
     if _checks.is_traced((key, require_transition(problem))):
         raise TypeError("pilot decides on the host, so call it outside jax.jit and jax.vmap.")
     given = None if levels is None else checked_levels(levels, problem)

@@ -52,10 +52,13 @@ class Options:
     progress: bool | None = None
 
     @classmethod
-    def of(cls, method: str, given: RunOptions) -> "Options":
+    def of(cls, method: str, given: RunOptions, is_campaign: bool = True) -> "Options":
         if unknown := sorted(given.keys() - RunOptions.__annotations__.keys()):
             raise TypeError(f"{method}() got an unexpected keyword argument {unknown[0]!r}.")
-        return cls(**given)
+        options = cls(**given)
+        if not is_campaign and options != options.for_a_side_job():
+            raise ValueError(f"{method} takes no checkpoint, rtol or max_seconds.")
+        return options
 
     def __post_init__(self) -> None:
         for name, most in (("threads", 2**12), ("lanes", 2**24)):

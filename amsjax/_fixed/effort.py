@@ -12,9 +12,10 @@ from amsjax._fixed.effort_scheme import FixedEffort
 from amsjax._fixed.estimates import FixedEffortEstimate
 from amsjax._fixed.levels import checked_levels, checked_resampling
 from amsjax._fixed.staged import ceilings_of, crewed_stepper
-from amsjax._paths.chain import RULES, trace_chain
+from amsjax._paths.chain import trace_chain
 from amsjax._paths.record import MOST_REPLICAS
-from amsjax._paths.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._paths.rules import RULES
+from amsjax._paths.setup import DEFAULT_MAX_STEPS, DEFAULT_RUNS, require_transition
 from amsjax._problems.transition import Transition
 
 # A crew waits for the longest path of each stage.
@@ -28,7 +29,7 @@ def fixed_effort(
     levels: ArrayLike,
     n_replicas: int = 100,
     resampling: Literal["keep_survivors", "multinomial"] = "keep_survivors",
-    n_runs: int = 1000,
+    n_runs: int | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     **options: Unpack[RunOptions],
 ) -> FixedEffortEstimate:
@@ -46,8 +47,7 @@ def fixed_effort(
         n_replicas: The paths in each stage.
         resampling: "keep_survivors" replaces only the paths that failed. "multinomial" draws all
             afresh among the survivors: its variance is larger, but can be estimated from one run.
-        n_runs: The independent runs to average. The error bar comes from their spread or, for one
-            multinomial run, from its genealogy.
+        n_runs: As for `ams`. The error bar of a single multinomial run comes from its genealogy.
         max_steps: The most steps that a path may take in one stage. A longer path is an error.
         **options: How to run; see `RunOptions`.
 
@@ -68,7 +68,7 @@ def fixed_effort(
     most = min(MOST_REPLICAS, INT32_MAX // (len(levels) + 1))  # each path needs a stream number
     n = whole_number("n_replicas", n_replicas, low=2, high=most)
     keeps_survivors: Any = np.bool_(checked_resampling(resampling) == "keep_survivors")
-    n_runs = whole_number("n_runs", n_runs)
+    n_runs = how.run_count(n_runs, DEFAULT_RUNS)
     chain = trace_chain(problem, RULES)
     stepper, slots = crewed_stepper(
         key,
@@ -81,4 +81,4 @@ def fixed_effort(
     )
     scheme = FixedEffort(stepper, slots, n, ceilings_of(levels, chain), keeps_survivors)
     settings = {"levels": levels.tolist(), "n_replicas": n, "resampling": resampling}
-    return cast(FixedEffortEstimate, run(scheme, n_runs, how, "fixed_effort", settings))
+    return cast(FixedEffortEstimate, run(key, scheme, n_runs, how, "fixed_effort", settings))

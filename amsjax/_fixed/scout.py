@@ -101,7 +101,8 @@ class Scout:
 
     def __init__(self, key: Any, chain: Chain, size: int, max_steps: int, options: Options) -> None:
         self.size = size
-        self._options = Options(threads=options.threads, lanes=options.lanes, progress=False)
+        self._key = key
+        self._options = dataclasses.replace(options.for_a_side_job(), progress=False)
         self._stepper = make_stepper(key, chain, max_steps, self._options, 0, size)
         shapes = jax.eval_shape(lambda stepper: stepper.idle_lanes(size).state, self._stepper)
         self.blank_states: Any = tuple(np.zeros(shape.shape, shape.dtype) for shape in shapes)
@@ -119,7 +120,7 @@ class Scout:
             np.int32(number),
         )
         try:
-            runs = run(scheme, self.size, self._options, "pilot", {}).runs
+            runs = run(self._key, scheme, self.size, self._options, "pilot", {}).runs
         except AmsError as error:
             raise AmsError(f"In the pilot: {error}") from None
         state = tuple(runs[f"state_{i}"] for i in range(len(self.blank_states)))

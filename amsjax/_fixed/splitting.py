@@ -14,8 +14,9 @@ from amsjax._fixed.levels import checked_factors, checked_levels
 from amsjax._fixed.scout import Scout
 from amsjax._fixed.splitting_scheme import MOST_PATHS_IN_A_TREE, Factors, FixedSplitting
 from amsjax._fixed.staged import ceilings_of, crewed_stepper
-from amsjax._paths.chain import RULES, trace_chain
-from amsjax._paths.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._paths.chain import trace_chain
+from amsjax._paths.rules import RULES
+from amsjax._paths.setup import DEFAULT_MAX_STEPS, DEFAULT_RUNS, require_transition
 from amsjax._problems.transition import Transition
 
 # A crew waits for its largest tree, which exceeds the mean tree by about the number of stages.
@@ -29,7 +30,7 @@ def fixed_splitting(
     levels: ArrayLike,
     factors: ArrayLike,
     n_replicas: int = 100,
-    n_runs: int = 1000,
+    n_runs: int | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     **options: Unpack[RunOptions],
 ) -> FixedLevelsEstimate:
@@ -47,7 +48,7 @@ def fixed_splitting(
         factors: The mean number of copies at each level, or one number for all. A factor of 2.3
             makes three copies with probability 0.3, and otherwise two.
         n_replicas: The paths that each run begins with.
-        n_runs: The independent runs to average. The error bar comes from their spread.
+        n_runs: As for `ams`.
         max_steps: The most steps that a path may take in one stage. A longer path is an error.
         **options: How to run; see `RunOptions`.
 
@@ -68,7 +69,7 @@ def fixed_splitting(
     how = Options.of("fixed_splitting", options)
     levels = checked_levels(levels, require_transition(problem))
     factors = checked_factors(factors, len(levels))
-    n, n_runs = whole_number("n_replicas", n_replicas), whole_number("n_runs", n_runs)
+    n, n_runs = whole_number("n_replicas", n_replicas), how.run_count(n_runs, DEFAULT_RUNS)
     chain = trace_chain(problem, RULES)
     stepper, slots = crewed_stepper(
         key,
@@ -85,7 +86,7 @@ def fixed_splitting(
     )
     if not is_traced(scheme):
         refuse_explosion(
-            lambda: Scout(key, chain, VOLLEY, max_steps, how), levels, factors, n * n_runs
+            lambda: Scout(key, chain, VOLLEY, max_steps, how), levels, factors, n * (n_runs or 1)
         )
     settings = {"levels": levels.tolist(), "factors": factors.tolist(), "n_replicas": n}
-    return cast(FixedLevelsEstimate, run(scheme, n_runs, how, "fixed_splitting", settings))
+    return cast(FixedLevelsEstimate, run(key, scheme, n_runs, how, "fixed_splitting", settings))

@@ -108,7 +108,7 @@ def crewed_stepper(
     max_steps: int,
     options: Options,
     *,
-    n_runs: int,
+    n_runs: int | None,
     useful_width: float,
     rows_per_run: int = 0,
     rows_per_lane: int = 0,
@@ -116,7 +116,7 @@ def crewed_stepper(
     """A stepper and its number of slots, for runs that can each keep `useful_width` lanes busy."""
     width = power_of_two_below(useful_width)
     rows = rows_per_lane + rows_per_run / width
-    stepper = make_stepper(key, chain, max_steps, options, rows, n_runs * width)
+    stepper = make_stepper(key, chain, max_steps, options, rows, n_runs and n_runs * width)
     slots = max(stepper.tuning.lanes // width, 1)
     tuning = dataclasses.replace(stepper.tuning, lanes=stepper.tuning.lanes // slots * slots)
     return dataclasses.replace(stepper, tuning=tuning), slots

@@ -74,9 +74,7 @@ def learn_coordinate(
         max_steps: As for `ams`.
         **options: `threads`, `devices`, `lanes` and `progress`; see `RunOptions`.
     """
-    how = Options.of("learn_coordinate", options)
-    if how != how.for_a_side_job():
-        raise ValueError("learn_coordinate takes no checkpoint, rtol or max_seconds: set n_rounds.")
+    how = Options.of("learn_coordinate", options, is_campaign=False)
     if _checks.is_traced((key, require_transition(problem))):
         raise TypeError("learn_coordinate runs on the host: call it outside jax.jit.")
     n_rounds = _checks.whole_number("n_rounds", n_rounds)

@@ -20,7 +20,7 @@ from amsjax._paths.lanes import Stepper
 from amsjax._paths.observer import Observer
 from amsjax._paths.record import MOST_REPLICAS
 from amsjax._paths.rules import context_of
-from amsjax._paths.setup import make_stepper
+from amsjax._paths.setup import DEFAULT_RUNS, make_stepper
 from amsjax._paths.variants import Variant
 from amsjax._problems.calling import call, real_scalar
 from amsjax._problems.streams import as_jax_key
@@ -30,7 +30,6 @@ from amsjax._xla.traced import trace
 _SMALLEST_CREW_K = 128
 _MOST_REPLICAS_PER_K = 128
 _PATHS_PER_LANE = 8
-DEFAULT_RUNS = 1000
 
 
 class AmsPlan(NamedTuple):

@@ -17,6 +17,7 @@ from amsjax._problems.streams import root_key
 from amsjax._problems.transition import MOST_STEPS, Transition
 
 DEFAULT_MAX_STEPS = 10_000_000
+DEFAULT_RUNS = 1000
 _DEFAULT_LEVELS = 41
 _STARTS_SAMPLED = 255
 

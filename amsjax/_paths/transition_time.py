@@ -138,6 +138,16 @@ def _draw_exit(exits: Any, key: Array, _run: Array) -> Any:
     return jax.tree.map(lambda leaf: leaf[_run % _TRAJECTORIES, which], exits)
 
 
+def _refuse_unreachable(rtol: float | None, cycle_steps: np.ndarray) -> None:
+    """No number of runs lowers the error that comes from the exits."""
+    floor = np.std(cycle_steps, ddof=1) / math.sqrt(len(cycle_steps))
+    if rtol is not None and rtol * cycle_steps.mean() < 1.5 * floor:
+        raise ValueError(
+            f"rtol = {rtol:g} is out of reach: the exits alone leave a relative error of "
+            f"{floor / cycle_steps.mean():.2g}. Raise n_exits."
+        )
+
+
 def transition_time(
     key: Any,
     problem: Transition,
@@ -176,6 +186,7 @@ def transition_time(
     stepper = make_stepper(side_key(key), chain, max_steps, side, n_kept, _TRAJECTORIES)
     scheme = Exits(stepper, stepper.tuning.lanes, burn_in, n_kept)
     sampled = run(key, scheme, _TRAJECTORIES, side, "exits", {}).runs
+    _refuse_unreachable(how.rtol, sampled.cycle_steps)
     n_columns = sum(name.startswith("exits/") for name in sampled.keys())
     exits = chain.unflatten([sampled[f"exits/{i}"] for i in range(n_columns)])
 

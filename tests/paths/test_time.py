@@ -120,6 +120,7 @@ def test_the_error_of_a_transition_time_covers_the_exits_too():
     [
         (lambda: amsjax.return_times(KEY, models.drift()), "must have a horizon"),
         (lambda: amsjax.return_times(KEY, AUTOREGRESSION, levels=[6]), "at most z_max"),
+        (lambda: amsjax.transition_time(KEY, double_well(5.0), rtol=1e-4), "Raise n_exits"),
         (lambda: amsjax.transition_time(KEY, AUTOREGRESSION), "no horizon"),
         (lambda: dataclasses.replace(AUTOREGRESSION, horizon=0.001), "horizon is a time"),
         (lambda: dataclasses.replace(AUTOREGRESSION, horizon=None), "in_a or a horizon"),
