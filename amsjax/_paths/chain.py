@@ -70,7 +70,7 @@ class Chain:
 
     def begin(self, stream: Words, run: Array) -> State:
         """The first state of each lane's stream."""
-        return self._apply("begin", *streams.start_key(stream), run)
+        return self._apply("begin", *jnp.broadcast_arrays(*streams.start_key(stream), run))
 
     def inspect(self, state: State) -> Sighting:
         return Sighting(*self._apply("inspect", *state))
