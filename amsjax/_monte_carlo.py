@@ -5,15 +5,18 @@ from typing import Any, Unpack
 from amsjax._driver.batches import Batches
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
+from amsjax._driver.scheme import Scheme
 from amsjax._estimates.estimate import Estimate
 from amsjax._paths.direct import direct_paths
-from amsjax._paths.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._paths.setup import DEFAULT_MAX_STEPS
+from amsjax._problems.exceedance import Exceedance
 from amsjax._problems.transition import Transition
+from amsjax._static.direct import direct_samples
 
 
 def monte_carlo(
     key: Any,
-    problem: Transition,
+    problem: Transition | Exceedance,
     *,
     n_samples: int = 1_000_000,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -28,10 +31,19 @@ def monte_carlo(
         key: A JAX key.
         problem: The event.
         n_samples: How many samples to draw. It takes about 100/p for an error of 10%.
-        max_steps: The most steps that a path may take. A longer path is an error.
+        max_steps: The most steps that a path of a `Transition` may take. More is an error.
         **options: How to run; see `RunOptions`.
     """
     how = Options.of("monte_carlo", options)
     batches = Batches.of(n_samples)
-    scheme = direct_paths(key, require_transition(problem), batches, max_steps, how)
+    scheme: Scheme
+    if isinstance(problem, Transition):
+        scheme = direct_paths(key, problem, batches, max_steps, how)
+    elif isinstance(problem, Exceedance):
+        scheme = direct_samples(key, problem, batches, how)
+    else:
+        raise TypeError(
+            f"problem must be a Transition or an Exceedance, not {type(problem).__name__}. "
+            "The arguments are (key, problem)."
+        )
     return run(scheme, batches.n_runs, how, "monte_carlo", {})

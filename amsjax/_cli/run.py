@@ -7,14 +7,30 @@ from typing import Any
 
 import amsjax
 from amsjax._cli import common, problems
-from amsjax._paths.setup import DEFAULT_MAX_STEPS
+from amsjax._static import Exceedance, last_particle, subset_simulation
+
+_METHODS: dict[str, Any] = {
+    "ams": amsjax.ams,
+    "last-particle": last_particle,
+    "subset-simulation": subset_simulation,
+}
+# A flag that is not given leaves the method its own default.
+_FLAGS: dict[str, tuple[str, Any, str]] = {
+    "--runs": ("n_runs", common.count, "independent runs"),
+    "--replicas": ("n_replicas", common.count, "in each run"),
+    "--k": ("k", common.count, "fewest retired at a time"),
+    "--max-steps": ("max_steps", common.count, "cap on one path"),
+    "--particles": ("n_particles", common.count, "in each run"),
+    "--moves": ("n_moves", common.count, "Markov moves for each draw"),
+    "--p0": ("p0", float, "fraction kept at each level"),
+}
 
 
 def register(commands: Any) -> None:
     parser = commands.add_parser(
         "run",
         help="estimate a probability",
-        description="Estimate a probability by adaptive multilevel splitting.",
+        description="Estimate a probability by multilevel splitting.",
         epilog=f"models and their parameters:\n{problems.describe_models()}\n\n"
         "NAME in FILE.py:NAME is a problem, or a function that returns one.\n"
         "The parameters of such a function become flags too.",
@@ -22,13 +38,13 @@ def register(commands: Any) -> None:
         allow_abbrev=False,
     )
     parser.add_argument("problem", metavar="MODEL|FILE.py:NAME")
-    count = common.count
-    parser.add_argument("--replicas", type=count, default=100, help="in each run (default 100)")
-    parser.add_argument("--k", type=count, default=1, help="fewest retired at a time (default 1)")
-    parser.add_argument("--runs", type=count, default=1000, help="independent runs (default 1000)")
     parser.add_argument(
-        "--max-steps", type=count, default=DEFAULT_MAX_STEPS, help="cap on one path (default 1e7)"
+        "--method",
+        choices=_METHODS,
+        help="by default ams for a Transition and last-particle for an Exceedance",
     )
+    for flag, (setting, kind, meaning) in _FLAGS.items():
+        parser.add_argument(flag, type=kind, help=f"{meaning} ({_defaults(setting)})")
     common.add_running_flags(parser)
     common.add_output_flags(parser)
     parser.set_defaults(handle=handle)
@@ -37,13 +53,39 @@ def register(commands: Any) -> None:
 def handle(arguments: argparse.Namespace, parameters: list[str]) -> None:
     common.check_output(arguments)
     with contextlib.redirect_stdout(sys.stderr):  # whatever a user's file prints is not the result
-        estimate = amsjax.ams(
+        problem = problems.build(arguments.problem, parameters)
+        name = arguments.method or _method_for(problem)
+        estimate = _METHODS[name](
             common.key(arguments),
-            problems.build(arguments.problem, parameters),
-            n_replicas=arguments.replicas,
-            k=arguments.k,
-            n_runs=arguments.runs,
-            max_steps=arguments.max_steps,
+            problem,
+            **_settings(arguments, name),
             **common.run_options(arguments),
         )
     common.deliver(arguments, estimate, str(estimate), common.as_json(estimate))
+
+
+def _method_for(problem: Any) -> str:
+    if not isinstance(problem, amsjax.Transition | Exceedance):
+        raise TypeError(
+            f"the problem must be a Transition or an Exceedance, not {type(problem).__name__}."
+        )
+    return "last-particle" if isinstance(problem, Exceedance) else "ams"
+
+
+def _settings(arguments: argparse.Namespace, method: str) -> dict[str, Any]:
+    settings = {}
+    for flag, (setting, _, _) in _FLAGS.items():
+        if (value := getattr(arguments, flag[2:].replace("-", "_"))) is None:
+            continue
+        if setting not in _METHODS[method].__kwdefaults__:
+            raise ValueError(f"{flag} does not apply to {method}. See `amsjax run --help`.")
+        settings[setting] = value
+    return settings
+
+
+def _defaults(setting: str) -> str:
+    return ", ".join(
+        f"{name}: {method.__kwdefaults__[setting]:,}"
+        for name, method in _METHODS.items()
+        if setting in method.__kwdefaults__
+    )

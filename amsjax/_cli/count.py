@@ -1,0 +1,58 @@
+"""`amsjax count`: estimate the number of models of a formula in a DIMACS file."""
+
+import argparse
+from typing import Any
+
+from amsjax._cli import common
+from amsjax._problems.dimacs import read_dimacs
+from amsjax._static.counting import count_models
+
+_FLAGS = {
+    "particles": ("n_particles", "in each run"),
+    "runs": ("n_runs", "independent runs"),
+    "moves": ("n_moves", "Gibbs sweeps for each draw"),
+    "patience": ("patience", "sweeps without progress before a run gives up"),
+}
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "count",
+        help="estimate the number of models of a CNF formula",
+        description="Estimate how many truth assignments satisfy a formula.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("file", metavar="FILE", help="in DIMACS CNF format, perhaps compressed")
+    defaults: Any = count_models.__kwdefaults__
+    for flag, (setting, meaning) in _FLAGS.items():
+        parser.add_argument(
+            f"--{flag}",
+            type=common.count,
+            default=defaults[setting],
+            help=f"{meaning} (default {defaults[setting]:,})",
+        )
+    common.add_running_flags(parser)
+    common.add_output_flags(parser)
+    parser.set_defaults(handle=handle)
+
+
+def handle(arguments: argparse.Namespace, others: list[str]) -> None:
+    if others:
+        raise ValueError(f"unexpected argument {others[0]!r}. See `amsjax count --help`.")
+    common.check_output(arguments)
+    formula = read_dimacs(arguments.file)
+    settings = {setting: getattr(arguments, flag) for flag, (setting, _) in _FLAGS.items()}
+    result = count_models(
+        common.key(arguments), formula, **settings, **common.run_options(arguments)
+    )
+    fields = {
+        "count": result.count,
+        "log10_count": result.log10_count,
+        "count_interval": result.interval(),
+        "log10_count_interval": result.log10_interval(),
+        "n_variables": formula.n_variables,
+        "n_clauses": len(formula.clauses),
+    }
+    common.deliver(
+        arguments, result.estimate, str(result), fields | common.as_json(result.estimate)
+    )

@@ -1,0 +1,119 @@
+"""Inputs that are standard normals, or functions of them: preconditioned Crank–Nicolson moves.
+
+The proposal u' = √(1 − s²) u + s G is reversible for the normal law, so only the bar rejects it,
+and the best step s does not shrink as the dimension grows.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from amsjax._driver.scheme import static
+from amsjax._driver.tuning import Workload, default_target
+from amsjax._problems import streams
+from amsjax._problems.inputs import Independent, StandardNormal
+from amsjax._problems.marginals import Tables
+from amsjax._static.kernel import Kernel, Orders, Particles, metropolis, rank_of, trace_score
+from amsjax._xla.kernels import as_one_kernel, computed_once, indices, select
+from amsjax._xla.threefry import Words
+from amsjax._xla.traced import Traced
+
+_LARGEST_SPLIT_DIM = 32
+_FEWEST_VALUES = 1000  # that floats must tell apart between an input's quartiles
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GaussianKernel(Kernel):
+    """A state is a row of normals. While they move, small states are held as [dim, lanes]."""
+
+    score: Traced
+    tables: Tables | None
+    normals: jax.ShapeDtypeStruct = static()
+    split: bool = static()
+    one_kernel: bool = static()
+
+    @property
+    def workload(self) -> Workload:
+        per_input = streams.OPERATIONS_PER_NORMAL + (0 if self.tables is None else 40)
+        operations = self.score.program.operations + per_input * self.normals.size
+        state_bytes = self.normals.size * self.normals.dtype.itemsize
+        return Workload(operations, state_bytes, self.one_kernel)
+
+    def draw(self, key: Words, live: Array) -> Particles:
+        normals = computed_once(self._noise(key, 0))
+        return Particles(self._turned(normals), self._rank(normals, live))
+
+    def move(self, start: Particles, orders: Orders, n_moves: int) -> tuple[Particles, Array]:
+        def moves(kernel: GaussianKernel, start: Particles, orders: Orders) -> Any:
+            return kernel._crank_nicolson(start, orders, n_moves)
+
+        arguments = self, start._replace(state=self._turned(start.state)), orders
+        end, changes = as_one_kernel(moves, *arguments) if self.one_kernel else moves(*arguments)
+        return end._replace(state=self._turned(end.state)), changes
+
+    def variables(self, state: Array) -> Array:
+        return state if self.tables is None else self.tables.transform(state, axis=1)
+
+    def _crank_nicolson(self, start: Particles, orders: Orders, n_moves: int) -> Any:
+        step = orders.step.astype(self.normals.dtype)
+        pull = step**2 / (1 + jnp.sqrt(1 - step**2))  # 1 − √(1 − s²), which would round to 0
+
+        def propose(i: Array, normals: Array, live: Array) -> tuple[Particles, Array]:
+            normals = computed_once(normals + (step * self._noise(orders.key, i) - pull * normals))
+            return Particles(normals, computed_once(self._rank(normals, live))), live
+
+        def by_column(mask: Array, new: Particles, old: Particles) -> Particles:
+            return Particles(jnp.where(mask[None], new[0], old[0]), jnp.where(mask, new[1], old[1]))
+
+        return metropolis(propose, start, orders, n_moves, by_column if self.split else select)
+
+    @property
+    def _input_axis(self) -> int:
+        return 0 if self.split else 1
+
+    def _turned(self, normals: Array) -> Array:
+        return normals.T if self.split else normals
+
+    def _noise(self, key: Words, position: Any) -> Array:
+        dim, axis = self.normals.size, self._input_axis
+        pair = jnp.expand_dims(indices((dim + 1) // 2), 1 - axis)
+        key = jnp.expand_dims(key[0], axis), jnp.expand_dims(key[1], axis)
+        both = computed_once(streams.normal_pair(key, position, pair, self.normals.dtype))
+        return jax.lax.slice_in_dim(
+            jnp.concatenate([both.real, both.imag], axis), 0, dim, axis=axis
+        )
+
+    def _rank(self, normals: Array, live: Array) -> Array:
+        x = normals
+        if self.tables is not None:
+            x = computed_once(self.tables.transform(normals, self._input_axis))
+        (score,) = self.score.over_components()(*x, live) if self.split else self.score(x, live)
+        return rank_of(score)
+
+
+def gaussian_kernel(score: Callable[..., Any], inputs: StandardNormal | Independent) -> Kernel:
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    normals = jax.ShapeDtypeStruct((inputs.dim,), dtype)
+    traced = trace_score(score, normals)
+    split = inputs.dim <= _LARGEST_SPLIT_DIM and traced.program.is_small
+    on_cpu = default_target().platform == "cpu"
+    one_kernel = on_cpu and split and traced.over_components().fits_one_kernel
+    tables = _tables_in(dtype, inputs) if isinstance(inputs, Independent) else None
+    return GaussianKernel(traced, tables, normals, split, one_kernel)
+
+
+def _tables_in(dtype: Any, inputs: Independent) -> Tables:
+    for i, marginal in enumerate(inputs._marginals):
+        if marginal.relative_spread < _FEWEST_VALUES * np.finfo(dtype).eps:
+            raise ValueError(
+                f"distributions[{i}] is too narrow for {dtype} at its distance from 0. Centre it "
+                "and shift the score, or use float64: jax.config.update('jax_enable_x64', True)."
+            )
+    coefficients = tuple(column.astype(dtype) for column in inputs._tables.coefficients)
+    return inputs._tables._replace(coefficients=coefficients)

@@ -1,0 +1,167 @@
+"""The probability of an `Exceedance`: the last-particle algorithm and subset simulation."""
+
+from typing import Any, Literal, Unpack, cast
+
+import numpy as np
+
+from amsjax._checks import fraction, whole_number
+from amsjax._driver.options import Options, RunOptions
+from amsjax._driver.run import run
+from amsjax._problems.exceedance import Exceedance
+from amsjax._static import setup
+from amsjax._static.estimate import StaticEstimate
+from amsjax._static.events import ESTIMATORS
+from amsjax._static.kernel import Kernel
+from amsjax._static.scheme import Goal
+from amsjax._static.subsets import Subsets
+from amsjax._static.walks import Walks, batch_size
+
+Estimator = Literal["strict", "non_strict", "poisson"]
+
+
+def last_particle(
+    key: Any,
+    problem: Exceedance,
+    *,
+    n_particles: int = 1000,
+    n_runs: int = setup.DEFAULT_RUNS,
+    n_moves: int = 20,
+    estimator: Estimator = "poisson",
+    levels: Any = None,
+    n_failure_samples: int = 16,
+    patience: int = setup.DEFAULT_PATIENCE,
+    min_log_probability: float = setup.DEFAULT_MIN_LOG_PROBABILITY,
+    **options: Unpack[RunOptions],
+) -> StaticEstimate:
+    """Estimate the probability of an exceedance by Walter's increasing random walks.
+
+    Each of n particles is drawn again and again, conditioned on scoring at least as much as
+    before, until it is in the event. If M such steps count, a run's estimate is (1 − 1/n)^M, with
+    a relative variance of about −log(p)/n. With exact draws (a `Sampler` without a move) it is
+    unbiased. With Markov moves it is consistent: its bias vanishes as `n_particles` grows.
+
+    Args:
+        key: A JAX key. Run i depends on the key and on i alone.
+        problem: The score, the inputs and the threshold.
+        n_particles: The walks in each run.
+        n_runs: The independent runs to average. The error bar comes from their spread, or for a
+            single run of the Poisson estimator from the law of M.
+        n_moves: The Markov moves that make one conditional draw, each one evaluation of the score.
+        estimator: How to treat ties; all three are right for any score, and agree if it has no
+            atoms. "poisson" (Walter's eq. 18) keeps M Poisson, "non_strict" (eq. 13) has the least
+            variance, and "strict" (eq. 16) makes the fewest draws but may end in 0.
+        levels: Increasing scores up to the threshold, at which `estimate.curve` gives the tail.
+        n_failure_samples: How many inputs in the event to keep from each run, at most.
+        patience: A run gives up, with 0 and a warning, after this many evaluations of the score
+            in a row in which no walk rose.
+        min_log_probability: It also gives up when its log-probability falls below this.
+        **options: How to run; see `RunOptions`.
+
+    Raises:
+        AmsError: If the score is NaN. Under `jax.jit` that shows in `runs.status` instead.
+
+    Example:
+        >>> import jax, amsjax
+        >>> problem = Exceedance(lambda u: u[0], amsjax.StandardNormal(1), 6.0)
+        >>> f"{last_particle(jax.random.key(0), problem).probability:.0e}"
+        '1e-09'
+    """
+    how = Options.of("last_particle", options)
+    kernel = setup.kernel_of(problem)
+    goal = setup.goal_of(problem, kernel, levels, patience, min_log_probability)
+    n_runs = whole_number("n_runs", n_runs)
+    scheme = walks(
+        key, kernel, goal, n_particles, n_runs, n_moves, estimator, n_failure_samples, how
+    )
+    settings = settings_of_walks(scheme, problem)
+    if levels is not None:
+        settings["levels"] = np.asarray(levels, float).tolist()
+    return cast(StaticEstimate, run(scheme, n_runs, how, "last_particle", settings))
+
+
+def walks(
+    key: Any,
+    kernel: Kernel,
+    goal: Goal,
+    n_particles: int,
+    n_runs: int,
+    n_moves: int,
+    estimator: str,
+    n_failure_samples: int,
+    how: Options,
+) -> Walks:
+    """Check the settings of a method that is built on increasing walks."""
+    n = whole_number("n_particles", n_particles, low=2, high=setup.MOST_PARTICLES)
+    n_moves = whole_number("n_moves", n_moves, high=setup.MOST_MOVES)
+    n_kept = min(whole_number("n_failure_samples", n_failure_samples, low=0), n)
+    if estimator not in ESTIMATORS:
+        raise ValueError(f"estimator must be one of {', '.join(ESTIMATORS)}, not {estimator!r}.")
+    # Fewer lanes than walks in a batch, or most would wait for the slowest walk.
+    side_by_side = max(batch_size(n) // (4 if kernel.is_exact else 2), 1)
+    if side_by_side > 16:
+        side_by_side = round(side_by_side / 16) * 16
+    sizes = setup.Sizes(n, 1 if kernel.is_exact else n_moves, n_kept, side_by_side)
+    fields = setup.scheme_fields(key, kernel, goal, sizes, n_runs, how)
+    return Walks(*fields, estimator, marks=np.zeros(0, np.int32))
+
+
+def settings_of_walks(scheme: Walks, problem: Exceedance | None) -> dict[str, Any]:
+    own = {"n_particles": scheme.n, "n_moves": scheme.shape.n_moves, "estimator": scheme.estimator}
+    return own | setup.settings_of(problem, scheme)
+
+
+def subset_simulation(
+    key: Any,
+    problem: Exceedance,
+    *,
+    n_particles: int = 10_000,
+    p0: float = 0.1,
+    n_runs: int = setup.DEFAULT_RUNS,
+    n_moves: int = 3,
+    n_failure_samples: int = 16,
+    patience: int = setup.DEFAULT_PATIENCE,
+    min_log_probability: float = setup.DEFAULT_MIN_LOG_PROBABILITY,
+    **options: Unpack[RunOptions],
+) -> StaticEstimate:
+    """Estimate the probability of an exceedance by subset simulation.
+
+    Each level keeps the best fraction `p0` of the particles and grows a Markov chain from each. A
+    run's estimate is the product of the fractions that really lay above each level, so ties do no
+    harm. It is consistent, not unbiased: its bias vanishes as `n_particles` grows.
+
+    Args:
+        key: A JAX key. Run i depends on the key and on i alone.
+        problem: The score, the inputs and the threshold.
+        n_particles: The samples at each level.
+        p0: The fraction of them that seeds the next level.
+        n_runs: The independent runs to average. The error bar comes from their spread.
+        n_moves: The Markov moves between two samples of a chain.
+        n_failure_samples: How many inputs in the event to keep from each run, at most.
+        patience: A run gives up, with 0 and a warning, after this many evaluations of the score
+            in a row that found nothing above the level.
+        min_log_probability: It also gives up when its log-probability falls below this.
+        **options: How to run; see `RunOptions`.
+
+    Raises:
+        AmsError: If the score is NaN. Under `jax.jit` that shows in `runs.status` instead.
+    """
+    how = Options.of("subset_simulation", options)
+    n = whole_number("n_particles", n_particles, low=2, high=setup.MOST_PARTICLES)
+    p0 = fraction("p0", p0)
+    if not 0 < (n_seeds := round(p0 * n)) < n:
+        raise ValueError(
+            f"p0 × n_particles must keep some particles and drop some: it is {p0 * n:g} of {n:,}."
+        )
+    n_runs = whole_number("n_runs", n_runs)
+    n_moves = whole_number("n_moves", n_moves, high=setup.MOST_MOVES)
+    n_kept = min(whole_number("n_failure_samples", n_failure_samples, low=0), n_seeds)
+    kernel = setup.kernel_of(problem)
+    if kernel.is_exact:
+        raise ValueError(
+            "subset_simulation needs a Markov move. Give Sampler one, or use last_particle."
+        )
+    goal = setup.goal_of(problem, kernel, None, patience, min_log_probability)
+    sizes = setup.Sizes(n, n_moves, n_kept, side_by_side=n_seeds)
+    scheme = Subsets(*setup.scheme_fields(key, kernel, goal, sizes, n_runs, how), n_seeds)
+    settings = {"n_particles": n, "p0": p0, "n_moves": n_moves} | setup.settings_of(problem, scheme)
+    return cast(StaticEstimate, run(scheme, n_runs, how, "subset_simulation", settings))

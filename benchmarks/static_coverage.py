@@ -1,0 +1,49 @@
+"""How often the 95% intervals of the static methods, with default settings, hold the truth."""
+
+import argparse
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import amsjax
+from benchmarks import harness
+from benchmarks.static_problems import Known, known_problems
+
+METHODS = (amsjax.last_particle, amsjax.subset_simulation)
+
+
+def coverage(method: Callable[..., Any], known: Known, repeats: int, seed: int) -> harness.Row:
+    """Runs are independent, so one long call is cut into `repeats` calls of the default size."""
+    n_runs = inspect.signature(method).parameters["n_runs"].default
+    pooled = method(jax.random.key(seed), known.problem, n_runs=n_runs * repeats, progress=False)
+    calls = jax.tree.map(lambda runs: runs.reshape(repeats, n_runs, *runs.shape[1:]), pooled)
+    low, high = calls.interval(0.95)
+    return {
+        "method": method.__name__,
+        "exact": float(known.probability),
+        "mean/exact": pooled.probability / known.probability,
+        "±": pooled.std_error / known.probability,
+        "error of a call": float(np.std(calls.probability, ddof=1) / known.probability),
+        "covered": int(np.sum((low <= known.probability) & (known.probability <= high))),
+        "of": repeats,
+        "warned": len({warning.partition("]")[0] for warning in calls.warnings}),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=20, help="calls of each (default 20)")
+    repeats = parser.parse_args().repeats
+    rows = [
+        {"problem": name} | coverage(method, known, repeats, seed)
+        for method in METHODS
+        for seed, (name, known) in enumerate(known_problems().items())
+    ]
+    harness.report({"coverage": rows})
+
+
+if __name__ == "__main__":
+    main()
