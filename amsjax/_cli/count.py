@@ -11,7 +11,6 @@ _FLAGS = {
     "particles": ("n_particles", "in each run"),
     "runs": ("n_runs", "independent runs"),
     "moves": ("n_moves", "Gibbs sweeps for each draw"),
-    "patience": ("patience", "sweeps without progress before a run gives up"),
 }
 
 

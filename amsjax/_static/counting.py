@@ -1,4 +1,4 @@
-"""Counting the models of a Boolean formula, as 2ⁿ times a rare event's probability (Walter §2.2)."""
+"""Counting the models of a formula, as 2ⁿ times a rare event's probability (Walter §2.2)."""
 
 import dataclasses
 import math
@@ -26,7 +26,7 @@ _FLOOR_MARGIN = 50.0  # below the log-probability of a single model
 class _CountingRuns(StaticEstimate, methods=("count_models",)):
     def _early_ends(self) -> tuple[str, ...]:
         empty = np.count_nonzero(np.isneginf(self.runs.log_probability))
-        remedy = "Raise n_particles, n_moves or patience"
+        remedy = "Raise n_particles and n_moves"
         if empty == self.n_runs:
             return (
                 "No solution was found. That is not a proof that there is none: a few isolated "
@@ -101,17 +101,17 @@ def count_models(
     key: Any,
     formula: Formula,
     *,
-    n_particles: int = 1000,
+    n_particles: int = 4000,
     n_runs: int = setup.DEFAULT_RUNS,
-    n_moves: int = 2,
-    estimator: Estimator = "non_strict",
+    n_moves: int = 4,
+    estimator: Estimator = "strict",
     patience: int = 1_000_000,
     **options: Unpack[RunOptions],
 ) -> ModelCount:
     """Estimate how many truth assignments satisfy a formula.
 
     This is `last_particle` on the number of satisfied clauses, with a Gibbs sampler as the move.
-    The estimate is consistent, not unbiased, and finding no model does not prove that there is none.
+    The estimate is consistent, not unbiased. Finding no model does not prove that there is none.
 
     Args:
         key: A JAX key. Run i depends on the key and on i alone.
@@ -119,9 +119,10 @@ def count_models(
         n_particles: The walks in each run.
         n_runs: The independent runs to average. The error bar comes from their spread.
         n_moves: The Gibbs sweeps over all variables that make one conditional draw.
-        estimator: As in `last_particle`.
-        patience: A run gives up, with 0 and a warning, after this many sweeps in a row in which
-            no walk satisfied more clauses than before.
+        estimator: As in `last_particle`. The default draws at most once for each walk and
+            clause, where the others may draw without end on a hard formula.
+        patience: With those others, a run gives up, with 0 and a warning, after this many
+            sweeps in a row in which no walk satisfied more clauses than before.
         **options: How to run; see `RunOptions`.
 
     Example:

@@ -84,13 +84,13 @@ class StaticEstimate(Estimate, methods=("last_particle", "subset_simulation")):
         patience, floor = self.settings["limits"]
         causes = {
             "stalled": (
-                f"found no higher score in patience = {patience:,} evaluations, and count as 0. The "
-                "event may be impossible, or lie beyond a plateau of the score: give the plateau a "
-                "slope, or raise patience."
+                f"found no higher score in patience = {patience:,} evaluations, and count as 0. "
+                "The event may be impossible, or lie beyond a plateau of the score: give the "
+                "plateau a slope, or raise patience."
             ),
             "below_floor": (
-                f"fell below min_log_probability = {floor:g} before they reached the event, and count "
-                "as 0. Check that the threshold can be reached, or lower min_log_probability."
+                f"fell below min_log_probability = {floor:g} before they reached the event, and "
+                "count as 0. Check that the threshold can be reached, or lower min_log_probability."
             ),
         }
         if np.all(self.runs.extinct):  # while some survive, the mean is right
@@ -118,7 +118,7 @@ def poor_mixing(estimate: Estimate) -> tuple[str, ...]:
         return ()
     return (
         f"Mixing is poor: in {share:.0%} of the stages the chains moved less than once each, so "
-        "the particles are mostly copies. Raise n_moves, or use a move that is accepted more often.",
+        "particles are mostly copies. Raise n_moves, or use a move that is more often accepted.",
     )
 
 
@@ -129,9 +129,9 @@ def lost_tails(estimate: Estimate, log_probability: float) -> tuple[str, ...]:
     if lost < 1e-300 or math.log(_LOST_TAIL_MARGIN * lost) < log_probability:
         return ()
     return (
-        f"distributions[{tails.index(lost)}] is cut off at a tail probability of {lost:.1g}, beyond "
-        "which scipy's quantiles are inaccurate or too large, and that tail could matter here. "
-        "Use StandardNormal inputs and transform them in the score.",
+        f"distributions[{tails.index(lost)}] is cut off at a tail probability of {lost:.1g}, "
+        "beyond which scipy's quantiles are inaccurate or too large, and that tail could matter "
+        "here. Use StandardNormal inputs and transform them in the score.",
     )
 
 

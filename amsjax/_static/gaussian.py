@@ -12,13 +12,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Literal
 
 from amsjax._driver.scheme import static
 from amsjax._driver.tuning import Workload, default_target
 from amsjax._problems import streams
 from amsjax._problems.inputs import Independent, StandardNormal
 from amsjax._problems.marginals import Tables
-from amsjax._static.kernel import Kernel, Orders, Particles, metropolis, rank_of, trace_score
+from amsjax._static.kernel import (
+    Kernel,
+    Orders,
+    Particles,
+    metropolis,
+    rank_of,
+    result_dtype,
+    trace_score,
+)
+from amsjax._xla.jaxprs import literal_value, opened
 from amsjax._xla.kernels import as_one_kernel, computed_once, indices, select
 from amsjax._xla.threefry import Words
 from amsjax._xla.traced import Traced
@@ -37,6 +47,14 @@ class GaussianKernel(Kernel):
     normals: jax.ShapeDtypeStruct = static()
     split: bool = static()
     one_kernel: bool = static()
+
+    @property
+    def state(self) -> Any:
+        return self.normals
+
+    @property
+    def score_dtype(self) -> np.dtype:
+        return result_dtype(self.score)
 
     @property
     def workload(self) -> Workload:
@@ -101,11 +119,27 @@ def gaussian_kernel(score: Callable[..., Any], inputs: StandardNormal | Independ
     dtype = jax.dtypes.canonicalize_dtype(float)
     normals = jax.ShapeDtypeStruct((inputs.dim,), dtype)
     traced = trace_score(score, normals)
+    _refuse_reading_past_the_end(traced, inputs.dim)
     split = inputs.dim <= _LARGEST_SPLIT_DIM and traced.program.is_small
     on_cpu = default_target().platform == "cpu"
     one_kernel = on_cpu and split and traced.over_components().fits_one_kernel
     tables = _tables_in(dtype, inputs) if isinstance(inputs, Independent) else None
     return GaussianKernel(traced, tables, normals, split, one_kernel)
+
+
+def _refuse_reading_past_the_end(score: Traced, dim: int) -> None:
+    """JAX would silently give the last entry for x[dim], as when a formula counts from 1."""
+    jaxpr, written = opened(score.program.jaxpr)[0], {}
+    x = jaxpr.invars[score.program.n_operands]
+    for equation in jaxpr.eqns:
+        name, (first, *rest) = equation.primitive.name, equation.invars or [None]
+        if name == "select_n" and isinstance(rest[0], Literal):  # wraps a negative index
+            written[equation.outvars[0]] = literal_value(rest[0])
+        elif name == "dynamic_slice" and first is x and not isinstance(rest[0], Literal):
+            if not -dim <= (index := written.get(rest[0], 0)) < dim:
+                raise ValueError(
+                    f"score reads entry {index} of an array of {dim} inputs, numbered from 0."
+                )
 
 
 def _tables_in(dtype: Any, inputs: Independent) -> Tables:

@@ -42,6 +42,14 @@ class GibbsKernel(Kernel):
         return len(self.first_group) - 1
 
     @property
+    def state(self) -> Any:
+        return jax.ShapeDtypeStruct((self.n_variables,), bool)
+
+    @property
+    def score_dtype(self) -> np.dtype:
+        return np.dtype(np.float32)
+
+    @property
     def workload(self) -> Workload:
         return Workload(self.clauses.size // 4, self.n_variables, self.on_cpu)
 
@@ -75,7 +83,7 @@ class GibbsKernel(Kernel):
             def redraw(variable: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
                 values, counts, satisfied, changed = carry
                 old = _row(values, variable)
-                change = computed_once(_row(coins, variable).astype(jnp.int32) - old)
+                change = computed_once(_row(coins, variable).astype(self.signs.dtype) - old)
                 after = satisfied + self._gain(counts, variable, change)
                 allowed = after >= needed
                 change = computed_once(jnp.where(allowed, change, 0))
@@ -101,7 +109,7 @@ class GibbsKernel(Kernel):
         """Their number in each clause, and how many clauses have any."""
 
         def enter(variable: Array, counts: Array) -> Array:
-            return self._recount(counts, variable, _row(values, variable).astype(jnp.int32))
+            return self._recount(counts, variable, _row(values, variable).astype(counts.dtype))
 
         counts = jnp.broadcast_to(self.negations[:, None], (len(self.negations), values.shape[1]))
         counts = _repeat(self.n_variables, enter, counts)
@@ -118,7 +126,7 @@ class GibbsKernel(Kernel):
             difference = jnp.minimum(before + signs * change[None], 1) - jnp.minimum(before, 1)
             return gain + difference.sum(axis=0, dtype=jnp.int32)
 
-        return self._over_occurrences(variable, add, jnp.zeros_like(change))
+        return self._over_occurrences(variable, add, jnp.zeros(len(change), jnp.int32))
 
     def _recount(self, counts: Array, variable: Array, change: Array) -> Array:
         def add(counts: Array, clauses: Array, signs: Array) -> Array:
@@ -157,4 +165,5 @@ def gibbs_kernel(clauses: Sequence[frozenset[int]]) -> GibbsKernel:
     where, signs = np.concatenate(lists).astype(np.int32).T.reshape(2, -1, size)
     first_group = np.cumsum([0, *(len(entries) // size for entries in lists)], dtype=np.int32)
     negations = np.array([*(sum(v < 0 for v in clause) for clause in clauses), 0], np.int32)
-    return GibbsKernel(where, signs, first_group, negations, on_cpu)
+    small = np.int8 if max(map(len, clauses), default=0) < 127 else np.int32
+    return GibbsKernel(where, signs.astype(small), first_group, negations.astype(small), on_cpu)

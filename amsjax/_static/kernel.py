@@ -45,6 +45,15 @@ class Kernel(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def state(self) -> Any:
+        """The shapes and types of one particle's state."""
+
+    @property
+    @abc.abstractmethod
+    def score_dtype(self) -> np.dtype: ...
+
+    @property
+    @abc.abstractmethod
     def workload(self) -> Workload:
         """One move of one particle. If it fits one kernel, vmap must not reach `move`."""
 
@@ -63,10 +72,13 @@ class Kernel(abc.ABC):
         """States as the user knows them."""
         return state
 
+    @property
+    def rank_dtype(self) -> np.dtype:
+        return np.dtype(f"int{8 * self.score_dtype.itemsize}")
+
     def blank(self, size: int) -> Particles:
-        word = jax.ShapeDtypeStruct((size,), np.uint32)
-        shapes = jax.eval_shape(self.draw, (word, word), jax.ShapeDtypeStruct((size,), bool))
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        state = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), self.state)
+        return Particles(state, jnp.zeros(size, self.rank_dtype))
 
 
 def rank_of(score: Array) -> Array:
@@ -81,6 +93,10 @@ def nan_rank(like: Array) -> int:
 
 def kth_lowest_rank(ranks: Array, k: int) -> Array:
     return to_ordered(kth_lowest(from_ordered(ranks), k))
+
+
+def result_dtype(score: Traced) -> np.dtype:
+    return score.program.jaxpr.out_avals[0].dtype
 
 
 def trace_score(score: Callable[..., Any], variables: Any) -> Traced:
@@ -101,7 +117,7 @@ def metropolis(
 ) -> tuple[Particles, Array]:
     """Accept each proposal that stays at or above the bar.
 
-    `propose(i, state, live)` is reversible for the inputs' law, and says where it changed the state.
+    `propose(i, state, live)` is reversible for the inputs' law, and says where it made a change.
     """
 
     def one_move(i: Array, carry: tuple[Particles, Array]) -> tuple[Particles, Array]:

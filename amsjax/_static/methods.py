@@ -98,8 +98,6 @@ def walks(
         raise ValueError(f"estimator must be one of {', '.join(ESTIMATORS)}, not {estimator!r}.")
     # Fewer lanes than walks in a batch, or most would wait for the slowest walk.
     side_by_side = max(batch_size(n) // (4 if kernel.is_exact else 2), 1)
-    if side_by_side > 16:
-        side_by_side = round(side_by_side / 16) * 16
     sizes = setup.Sizes(n, 1 if kernel.is_exact else n_moves, n_kept, side_by_side)
     fields = setup.scheme_fields(key, kernel, goal, sizes, n_runs, how)
     return Walks(*fields, estimator, marks=np.zeros(0, np.int32))

@@ -16,7 +16,15 @@ from amsjax._driver.tuning import Workload
 from amsjax._problems import streams
 from amsjax._problems.calling import as_arrays, call, like
 from amsjax._problems.inputs import Sampler
-from amsjax._static.kernel import Kernel, Orders, Particles, metropolis, rank_of, trace_score
+from amsjax._static.kernel import (
+    Kernel,
+    Orders,
+    Particles,
+    metropolis,
+    rank_of,
+    result_dtype,
+    trace_score,
+)
 from amsjax._xla.kernels import computed_once
 from amsjax._xla.threefry import Words
 from amsjax._xla.traced import Traced, trace
@@ -39,10 +47,17 @@ class SampledKernel(Kernel):
         return self.proposal is None
 
     @property
+    def state(self) -> Any:
+        return tuple(self.sample.program.jaxpr.out_avals)
+
+    @property
+    def score_dtype(self) -> np.dtype:
+        return result_dtype(self.score)
+
+    @property
     def workload(self) -> Workload:
         operations = (self.proposal or self.sample).program.operations
-        state_bytes = tree_bytes(self.sample.program.jaxpr.out_avals)
-        return Workload(operations + self.score.program.operations, state_bytes, False)
+        return Workload(operations + self.score.program.operations, tree_bytes(self.state), False)
 
     def draw(self, key: Words, live: Array) -> Particles:
         return self._scored(self.sample(*streams.step_key(key, jnp.int32(0))), live)

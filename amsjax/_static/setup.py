@@ -4,13 +4,12 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from amsjax._checks import finite_number, is_traced, whole_number
 from amsjax._driver.options import Options
-from amsjax._driver.tuning import tune
+from amsjax._driver.tuning import power_of_two_below, tune
 from amsjax._problems.exceedance import Exceedance
 from amsjax._problems.inputs import Independent, Sampler
 from amsjax._problems.streams import root_key
@@ -24,6 +23,7 @@ DEFAULT_PATIENCE = 10_000_000
 DEFAULT_MIN_LOG_PROBABILITY = -700.0
 MOST_PARTICLES = 2**24  # so that float32 counts them exactly
 MOST_MOVES = 10_000
+_VECTOR = 16
 _ENOUGH_LANES = 64  # for one run to keep a CPU busy
 
 
@@ -79,8 +79,7 @@ def make_goal(
     kernel: Kernel, threshold: Any, inclusive: Any, patience: int, min_log_probability: float
 ) -> Goal:
     """A goal with no curve. The threshold is rounded as `score > threshold` would round it."""
-    rank = jax.eval_shape(lambda kernel: kernel.blank(1).rank, kernel)
-    dtype = np.dtype(f"float{8 * rank.dtype.itemsize}")
+    dtype = kernel.score_dtype
     floor = finite_number("min_log_probability", min_log_probability)
     if is_traced(floor) or floor >= 0:
         raise ValueError(f"min_log_probability must be a fixed negative number, not {floor}.")
@@ -122,11 +121,13 @@ def scheme_fields(
     tuning = tune(workload._replace(fits_one_kernel=False), table_bytes)
     lanes = options.lanes or tuning.lanes
     width = math.ceil(sizes.side_by_side / math.ceil(sizes.side_by_side / lanes))
-    slots = lanes // width
+    # Whole vectors and powers of two: on ragged shapes the LLVM of JAX 0.10 can abort.
+    width = _VECTOR * math.ceil(width / _VECTOR) if width > _VECTOR else power_of_two_below(width)
+    slots = power_of_two_below(lanes / width)
     if sizes.moves and tuning.on_cpu:
         is_enough = width >= _ENOUGH_LANES and not options.lanes
         slots = 1 if workload.fits_one_kernel or is_enough else slots
     if is_traced((root, kernel, goal)):
-        slots = min(slots, n_runs)
+        slots = min(slots, power_of_two_below(2 * n_runs - 1))
     tuning = dataclasses.replace(tuning, lanes=slots * width, block=sizes.n_moves)
     return kernel, root, goal, Shape(*sizes[:3], tuning), slots

@@ -47,7 +47,7 @@ class Subsets(StaticScheme):
         return self.chain_length * -(-self.n_seeds // self.width)
 
     def first_progress(self) -> Progress:
-        zero, dtype = jnp.int32(0), self.kernel.blank(1).rank.dtype
+        zero, dtype = jnp.int32(0), self.kernel.rank_dtype
         return Progress(zero, jnp.full((), jnp.iinfo(dtype).min, dtype), zero, zero)
 
     def blank_tables(self) -> Tables:

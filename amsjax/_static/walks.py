@@ -20,7 +20,7 @@ from amsjax._estimates.runs import Columns
 from amsjax._problems import streams
 from amsjax._static.events import Events, Passage, log_factor
 from amsjax._static.kernel import Orders, Particles, kth_lowest_rank
-from amsjax._static.scheme import StaticScheme, Work
+from amsjax._static.scheme import StaticScheme, Work, status_of
 from amsjax._static.tally import Outcome, Tally
 from amsjax._xla.kernels import computed_once, count, count_before, indices, put, select, take
 from amsjax._xla.numerics import from_ordered
@@ -74,7 +74,7 @@ class Progress(NamedTuple):
 class Tables(NamedTuple):
     particles: Particles
     parents: Particles  # the particles when the batch began
-    queue: Array
+    queue: Array  # the walks to move, then the others
 
 
 @jax.tree_util.register_dataclass
@@ -115,7 +115,7 @@ class Walks(StaticScheme):
         live, key = active & (lanes.walk != _IDLE), self.key(tally, lanes.walk, lanes.attempts)
         orders = Orders(key, lanes.rank + (self.estimator == "strict"), live, tally.mixing.step)
         new, tally, cost = self.draw_or_move(
-            tally, lambda: self.pick_parents(tables.parents, lanes.walk, orders, ~first), orders
+            tally, lambda: self.pick_parents(work, lanes.walk, orders), orders
         )
         landed = live & (new.rank >= orders.bar)  # a draw by rejection may miss
         rose = landed & (new.rank > lanes.rank)
@@ -150,19 +150,22 @@ class Walks(StaticScheme):
         lanes = computed_once(lanes.arrive(served, rank))
         return progress._replace(lanes=lanes, taken=progress.taken + count(served))
 
-    def pick_parents(
-        self, parents: Particles, walk: Array, orders: Orders, due: Array
-    ) -> Particles:
+    def pick_parents(self, work: Work, walk: Array, orders: Orders) -> Particles:
         """A uniform choice among the other walks' particles at or above the bar, by rejection."""
+        parents, queued = work.tables.parents, work.progress.queued
+        # Those above the level may be too few to hit by chance, but they end the queue.
+        above_level = orders.bar > work.tally.level
+        choices = jnp.where(above_level, self.n - queued, self.n - 1)
 
         def try_again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             attempt, chosen, wanting = carry
-            words = threefry_once(orders.key, attempt, _PARENT)
-            other = streams.wide_index_below(words, jnp.int32(self.n - 1))
-            chosen = computed_once(jnp.where(wanting, other + (other >= walk), chosen))
+            i = streams.wide_index_below(threefry_once(orders.key, attempt, _PARENT), choices)
+            i = computed_once(i)
+            other = jnp.where(above_level, take(work.tables.queue, self.n - 1 - i), i + (i >= walk))
+            chosen = computed_once(jnp.where(wanting, other, chosen))
             return attempt + 1, chosen, wanting & (take(parents.rank, chosen) < orders.bar)
 
-        start = jnp.int32(0), jnp.zeros_like(walk), orders.live & due
+        start = jnp.int32(0), jnp.zeros_like(walk), orders.live & (work.tally.stage > 0)
         return take(parents, lax.while_loop(lambda carry: carry[2].any(), try_again, start)[1])
 
     def close_stage(self, work: Work) -> Work:
@@ -178,7 +181,9 @@ class Walks(StaticScheme):
             tally = tally.end(self._events_so_far(tally) >= self.marks[-1], Outcome.REACHED)
         tally = self.next_level(tally, ranks)
         moving = ranks <= tally.level
-        queue = put(tables.queue, count_before(moving), indices(self.n), moving)
+        walk, before = indices(self.n), count_before(moving)
+        place = jnp.where(moving, before, self.n - 1 - (walk - before))
+        queue = put(tables.queue, place, walk, jnp.ones(self.n, bool))
         progress = self.first_progress()._replace(queued=count(moving), marked=marked)
         return Work(tally, progress, Tables(tables.particles, tables.particles, queue))
 
@@ -216,6 +221,7 @@ class Walks(StaticScheme):
             return {}
         passed = self.marks <= self._events_so_far(work.tally)
         middle = self.marks[len(self.marks) // 2].astype(jnp.float32)
+        middle = jnp.where(status_of(work.tally) == 0, middle, jnp.nan)
         return {
             "marked": from_ordered(jnp.where(passed, work.progress.marked, work.tally.level)),
             "log_probability": log_factor(self.estimator, middle, self.n),
