@@ -34,7 +34,8 @@ class Tables(NamedTuple):
         position = jnp.clip(normals * _CELLS_PER_UNIT, -_HALF, _HALF - 1)
         cell = jnp.floor(position)
         centres = jnp.expand_dims(self.centres, [a for a in range(normals.ndim) if a != axis])
-        value, *rest = take(self.coefficients, cell.astype(jnp.int32) + centres)
+        coefficients = tuple(map(jnp.asarray, self.coefficients))
+        value, *rest = take(coefficients, cell.astype(jnp.int32) + centres)
         for coefficient in rest:
             value = value * (position - cell) + coefficient
         return value

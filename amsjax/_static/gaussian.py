@@ -136,7 +136,8 @@ def _refuse_reading_past_the_end(score: Traced, dim: int) -> None:
         if name == "select_n" and isinstance(rest[0], Literal):  # wraps a negative index
             written[equation.outvars[0]] = literal_value(rest[0])
         elif name == "dynamic_slice" and first is x and not isinstance(rest[0], Literal):
-            if not -dim <= (index := written.get(rest[0], 0)) < dim:
+            index = written.get(rest[0], 0)
+            if not -dim <= index < dim:
                 raise ValueError(
                     f"score reads entry {index} of an array of {dim} inputs, numbered from 0."
                 )

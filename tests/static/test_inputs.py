@@ -13,8 +13,7 @@ KEY = jax.random.key(0)
 
 def transformed(inputs, u):
     with jax.enable_x64(True):
-        tables = jax.tree.map(jnp.asarray, inputs._tables)
-        return np.asarray(tables.transform(jnp.asarray(u)[:, None], axis=1))[:, 0]
+        return np.asarray(inputs._tables.transform(jnp.asarray(u)[:, None], axis=1))[:, 0]
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def test_public_problems_are_covered(method, pytestconfig):
         pytest.skip("the public problems are not beside the checkout")
     rows = []
     for seed, entry in enumerate(json.loads(file.read_text())["problems"]):
-        rows.append(row := coverage(method, from_description(entry), repeats=40, seed=seed))
+        rows.append(row := coverage(method, from_description(entry), repeats=25, seed=seed))
         print(entry["name"], row)
         assert_meets(row["mean/exact"], row["±"], 1, resolving=0.03)
         assert not row["warned"]

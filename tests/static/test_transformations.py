@@ -85,7 +85,7 @@ CALLS = {
 def test_every_loop_lowers_for_cuda_with_no_callback(name, tuned_for_a_gpu):
     text = jax.export.export(jax.jit(CALLS[name]), platforms=["cuda"])(KEY).mlir_module()
     assert "stablehlo.while" in text
-    assert "callback" not in text
+    assert "custom_call" not in text
     assert "xla_cpu_small_call" not in text
 
 
