@@ -35,7 +35,7 @@ def test_a_generated_formula_with_every_kind_of_clause(estimator, tmp_path):
     exact = enumerate_models(plain)
     # Unused variables, a repeated clause, a repeated literal, and a clause that always holds.
     untidy = Formula(40, [*plain.clauses, clauses[0], clauses[1] * 2, (38, 2, -38)])
-    result = count_models(KEY, untidy, n_particles=1000, n_runs=64, estimator=estimator)
+    result = count_models(KEY, untidy, n_runs=64, estimator=estimator)
     assert_counts(result, 16 * exact, resolving=0.12)
     assert not result.warnings
     assert result.log10_count == pytest.approx(math.log10(result.count))

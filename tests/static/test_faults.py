@@ -93,7 +93,7 @@ def test_a_run_depends_on_the_key_and_its_number_alone(method, compilations):
     few = method(KEY, problem, n_runs=3, threads=1)
     compilations.clear()
     assert_same_runs(few, method(KEY, problem, n_runs=7, threads=2), count=3)
-    other = method(KEY, dataclasses.replace(problem, threshold=3.6), n_runs=3)
+    other = method(KEY, dataclasses.replace(problem, threshold=4.2), n_runs=3)
     assert (other.runs.log_probability < few.runs.log_probability).all()
     assert not compilations
 
