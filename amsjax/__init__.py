@@ -18,16 +18,22 @@ from amsjax._paths.ams import ams
 from amsjax._paths.reactive import reactive_paths
 from amsjax._paths.return_times import return_times
 from amsjax._paths.transition_time import transition_time
+from amsjax._problems.dimacs import read_dimacs
 from amsjax._problems.dynamics import (
     Diffusion,
     MarkovChain,
     OverdampedLangevin,
     UnderdampedLangevin,
 )
+from amsjax._problems.exceedance import Exceedance
 from amsjax._problems.external import external_score, external_step
+from amsjax._problems.formula import Formula
+from amsjax._problems.inputs import Independent, Sampler, StandardNormal
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
-from amsjax._static import *  # noqa: F403
+from amsjax._static.counting import ModelCount, count_models
+from amsjax._static.methods import last_particle, subset_simulation
+from amsjax._static.quantiles import Quantile, quantile
 
 __version__ = "0.1.0"
 
@@ -35,21 +41,30 @@ __all__ = [
     "AmsError",
     "Diffusion",
     "Estimate",
+    "Exceedance",
+    "Formula",
+    "Independent",
     "MarkovChain",
+    "ModelCount",
     "Observable",
     "OverdampedLangevin",
+    "Quantile",
     "RunOptions",
+    "Sampler",
+    "StandardNormal",
     "Status",
     "Transition",
     "UnderdampedLangevin",
     "ams",
     "compare",
     "contour_coordinate",
+    "count_models",
     "deform_circle",
     "external_score",
     "external_step",
     "fixed_effort",
     "fixed_splitting",
+    "last_particle",
     "learn_coordinate",
     "load",
     "load_coordinate",
@@ -58,9 +73,12 @@ __all__ = [
     "monte_carlo",
     "pilot",
     "plot",
+    "quantile",
     "reactive_paths",
+    "read_dimacs",
     "return_times",
     "save_coordinate",
+    "subset_simulation",
     "theory",
     "transition_time",
     "variants",

@@ -2,7 +2,7 @@
 
 from typing import Any, Unpack
 
-from amsjax._driver.batches import Batches
+from amsjax._driver.batches import MOST_SAMPLES, Batches
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
 from amsjax._driver.scheme import Scheme
@@ -13,12 +13,14 @@ from amsjax._problems.exceedance import Exceedance
 from amsjax._problems.transition import Transition
 from amsjax._static.direct import direct_samples
 
+_DEFAULT_SAMPLES = 1_000_000
+
 
 def monte_carlo(
     key: Any,
     problem: Transition | Exceedance,
     *,
-    n_samples: int = 1_000_000,
+    n_samples: int | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     **options: Unpack[RunOptions],
 ) -> Estimate:
@@ -30,12 +32,14 @@ def monte_carlo(
     Args:
         key: A JAX key.
         problem: The event.
-        n_samples: How many samples to draw. It takes about 100/p for an error of 10%.
+        n_samples: How many samples to draw. It takes about 100/p for an error of 10%. By default
+            a million, or no limit with `rtol` or `max_seconds`.
         max_steps: The most steps that a path of a `Transition` may take. More is an error.
         **options: How to run; see `RunOptions`.
     """
     how = Options.of("monte_carlo", options)
-    batches = Batches.of(n_samples)
+    default = MOST_SAMPLES if how.stops_early else _DEFAULT_SAMPLES
+    batches = Batches.of(default if n_samples is None else n_samples)
     scheme: Scheme
     if isinstance(problem, Transition):
         scheme = direct_paths(key, problem, batches, max_steps, how)
@@ -46,4 +50,5 @@ def monte_carlo(
             f"problem must be a Transition or an Exceedance, not {type(problem).__name__}. "
             "The arguments are (key, problem)."
         )
-    return run(scheme, batches.n_runs, how, "monte_carlo", {})
+    n_runs = None if n_samples is None and how.stops_early else batches.n_runs
+    return run(key, scheme, n_runs, how, "monte_carlo", {}, cut_short=batches.cut_short)

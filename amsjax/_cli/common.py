@@ -86,11 +86,16 @@ def as_json(estimate: amsjax.Estimate) -> dict[str, Any]:
     }
 
 
+def speaks_for_the_job() -> bool:
+    """Of several processes, only the first prints and writes."""
+    return jax.process_index() == 0
+
+
 def deliver(
     arguments: argparse.Namespace, estimate: amsjax.Estimate, text: str, fields: dict[str, Any]
 ) -> None:
     """Print and save, so that neither is lost if the other fails."""
-    if jax.distributed.is_initialized() and jax.process_index() > 0:
+    if not speaks_for_the_job():
         return
     try:
         print(json.dumps(jax.tree.map(_finite_or_null, fields)) if arguments.json else text)

@@ -6,6 +6,7 @@ from typing import Any
 from amsjax._cli import common
 from amsjax._problems.dimacs import read_dimacs
 from amsjax._static.counting import count_models
+from amsjax._static.setup import DEFAULT_RUNS
 
 _FLAGS = {
     "particles": ("n_particles", "in each run"),
@@ -28,7 +29,7 @@ def register(commands: Any) -> None:
             f"--{flag}",
             type=common.count,
             default=defaults[setting],
-            help=f"{meaning} (default {defaults[setting]:,})",
+            help=f"{meaning} (default {defaults[setting] or DEFAULT_RUNS:,})",
         )
     common.add_running_flags(parser)
     common.add_output_flags(parser)
@@ -39,6 +40,7 @@ def handle(arguments: argparse.Namespace, others: list[str]) -> None:
     if others:
         raise ValueError(f"unexpected argument {others[0]!r}. See `amsjax count --help`.")
     common.check_output(arguments)
+    common.join_processes(arguments)
     formula = read_dimacs(arguments.file)
     settings = {setting: getattr(arguments, flag) for flag, (setting, _) in _FLAGS.items()}
     result = count_models(

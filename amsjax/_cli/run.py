@@ -6,13 +6,14 @@ import sys
 from typing import Any
 
 import amsjax
-from amsjax._cli import common, problems
-from amsjax._static import Exceedance, last_particle, subset_simulation
+from amsjax._cli import common, page, problems
+from amsjax._paths.setup import DEFAULT_MAX_STEPS, DEFAULT_RUNS
+from amsjax._static.setup import DEFAULT_RUNS as DEFAULT_STATIC_RUNS
 
 _METHODS: dict[str, Any] = {
     "ams": amsjax.ams,
-    "last-particle": last_particle,
-    "subset-simulation": subset_simulation,
+    "last-particle": amsjax.last_particle,
+    "subset-simulation": amsjax.subset_simulation,
 }
 # A flag that is not given leaves the method its own default.
 _FLAGS: dict[str, tuple[str, Any, str]] = {
@@ -47,30 +48,37 @@ def register(commands: Any) -> None:
         parser.add_argument(flag, type=kind, help=f"{meaning} ({_defaults(setting)})")
     common.add_running_flags(parser)
     common.add_output_flags(parser)
+    parser.add_argument("--plot", metavar="FILE", help="draw a one-page summary (.png, .pdf, .svg)")
     parser.set_defaults(handle=handle)
 
 
 def handle(arguments: argparse.Namespace, parameters: list[str]) -> None:
     common.check_output(arguments)
+    if arguments.plot is not None:
+        page.check(arguments.plot)
     common.join_processes(arguments)
+    key = common.key(arguments)
     with contextlib.redirect_stdout(sys.stderr):  # whatever a user's file prints is not the result
         problem = problems.build(arguments.problem, parameters)
         name = arguments.method or _method_for(problem)
         estimate = _METHODS[name](
-            common.key(arguments),
+            key,
             problem,
             **_settings(arguments, name),
             **common.run_options(arguments),
         )
     common.deliver(arguments, estimate, str(estimate), common.as_json(estimate))
+    if arguments.plot is not None and common.speaks_for_the_job():
+        title, cap = " ".join([arguments.problem, *parameters]), arguments.max_steps
+        page.write(arguments.plot, title, estimate, key, problem, cap or DEFAULT_MAX_STEPS)
 
 
 def _method_for(problem: Any) -> str:
-    if not isinstance(problem, amsjax.Transition | Exceedance):
+    if not isinstance(problem, amsjax.Transition | amsjax.Exceedance):
         raise TypeError(
             f"the problem must be a Transition or an Exceedance, not {type(problem).__name__}."
         )
-    return "last-particle" if isinstance(problem, Exceedance) else "ams"
+    return "last-particle" if isinstance(problem, amsjax.Exceedance) else "ams"
 
 
 def _settings(arguments: argparse.Namespace, method: str) -> dict[str, Any]:
@@ -85,6 +93,8 @@ def _settings(arguments: argparse.Namespace, method: str) -> dict[str, Any]:
 
 
 def _defaults(setting: str) -> str:
+    if setting == "n_runs":
+        return f"ams: {DEFAULT_RUNS:,}, others: {DEFAULT_STATIC_RUNS}"
     return ", ".join(
         f"{name}: {method.__kwdefaults__[setting]:,}"
         for name, method in _METHODS.items()

@@ -12,6 +12,7 @@ from amsjax._estimates.runs import Columns
 from amsjax._xla.numerics import widen
 
 BATCH = 256
+MOST_SAMPLES = BATCH * INT32_MAX
 
 
 class Batches(NamedTuple):
@@ -22,12 +23,17 @@ class Batches(NamedTuple):
 
     @classmethod
     def of(cls, n_samples: int) -> "Batches":
-        n_samples = whole_number("n_samples", n_samples, high=BATCH * INT32_MAX)
+        n_samples = whole_number("n_samples", n_samples, high=MOST_SAMPLES)
         return cls(*map(np.int32, divmod(n_samples, BATCH)))
 
     @property
     def n_runs(self) -> int:
         return int(self.full) + bool(self.rest)
+
+    @property
+    def cut_short(self) -> int | None:
+        """The run that is less than a full batch, if there is one."""
+        return int(self.full) if self.rest else None
 
     def size(self, run: Array) -> Array:
         """The samples in each of these runs."""

@@ -22,12 +22,13 @@ class Job:
     _origin: Origin
 
     @classmethod
-    def of(cls, key: Any, traced: Any, method: str, settings: dict[str, Any]) -> "Job":
-        """`traced` is a pytree that holds the problem's traced functions."""
-        nodes = jax.tree.leaves(traced, is_leaf=lambda node: isinstance(node, Traced))
+    def of(cls, key: Any, problem: Any, method: str, settings: dict[str, Any]) -> "Job":
+        """`problem` is a pytree of traced functions and arrays."""
+        nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
         functions = [node for node in nodes if isinstance(node, Traced)]
         sources = [function.program.source for function in functions]
         numbers = {digest_of_arrays(f.operands) for f in functions if f.operands}
+        numbers.add(digest_of_arrays(node for node in nodes if not isinstance(node, Traced)))
         origin = Origin(
             keys=("{:08x}{:08x}".format(*np.asarray(root_key(key))),),
             code=digest(sorted(set().union(*(source.code for source in sources)))),

@@ -30,7 +30,7 @@ def run(
     """Make runs 0 to `n_runs` − 1 of a scheme, or as many as the options allow.
 
     Args:
-        problem: The traced functions that identify the problem, if not the scheme's own.
+        problem: What identifies the problem, if not `scheme.problem`.
         cut_short: A run that is smaller than it would be in a longer job.
     """
     if is_traced(scheme):
@@ -48,5 +48,5 @@ def run(
         results = f"The results of {n_runs:,} runs"
         machine.require_memory(results, n_runs * run_bytes, memory, "Lower n_runs.")
     ledger = Ledger(n_runs, expected=min(n_runs, _FIRST_ROOM) if options.stops_early else n_runs)
-    job = Job.of(key, scheme if problem is None else problem, method, settings)
+    job = Job.of(key, scheme.problem if problem is None else problem, method, settings)
     return Campaign(job, scheme, options, ledger).carry_out(redo=cut_short)

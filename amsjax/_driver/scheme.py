@@ -4,11 +4,13 @@ import abc
 import dataclasses
 from typing import Any
 
+import jax
 from jax import Array
 
 from amsjax._driver.tuning import Tuning
 from amsjax._errors import Status
 from amsjax._estimates.runs import Columns
+from amsjax._xla.traced import Traced
 
 
 def static() -> Any:
@@ -39,6 +41,12 @@ class Scheme(abc.ABC):
     @abc.abstractmethod
     def round_ticks(self) -> int:
         """How many ticks pass between two looks for finished runs."""
+
+    @property
+    def problem(self) -> Any:
+        """The traced functions and the arrays that tell this problem from another."""
+        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Traced))
+        return [node for node in nodes if isinstance(node, Traced)]
 
     @abc.abstractmethod
     def blank(self) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
-from amsjax._checks import is_traced, whole_number
+from amsjax._checks import is_traced
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
 from amsjax._estimates import summary
@@ -17,6 +17,7 @@ from amsjax._static import setup
 from amsjax._static.estimate import StaticEstimate
 from amsjax._static.gibbs import gibbs_kernel
 from amsjax._static.methods import Estimator, settings_of_walks, walks
+from amsjax._xla.fingerprint import digest
 
 _LOG_2, _LOG_10 = math.log(2), math.log(10)
 _FLOOR_MARGIN = 50.0  # below the log-probability of a single model
@@ -102,7 +103,7 @@ def count_models(
     formula: Formula,
     *,
     n_particles: int = 4000,
-    n_runs: int = setup.DEFAULT_RUNS,
+    n_runs: int | None = None,
     n_moves: int = 4,
     estimator: Estimator = "strict",
     patience: int = 1_000_000,
@@ -117,7 +118,7 @@ def count_models(
         key: A JAX key. Run i depends on the key and on i alone.
         formula: From `read_dimacs`, or made with `Formula`.
         n_particles: The walks in each run.
-        n_runs: The independent runs to average. The error bar comes from their spread.
+        n_runs: As for `last_particle`.
         n_moves: The Gibbs sweeps over all variables that make one conditional draw.
         estimator: As in `last_particle`. The default draws at most once for each walk and
             clause, where the others may draw without end on a hard formula.
@@ -135,7 +136,7 @@ def count_models(
             f"formula must be a Formula, not {type(formula).__name__}. For a file, pass "
             "read_dimacs(path)."
         )
-    n_runs = whole_number("n_runs", n_runs)
+    n_runs = how.run_count(n_runs, setup.DEFAULT_RUNS)
     distinct = dict.fromkeys(map(frozenset, formula.clauses))
     clauses = [clause for clause in distinct if not any(-literal in clause for literal in clause)]
     kernel = gibbs_kernel(clauses)
@@ -143,4 +144,5 @@ def count_models(
     goal = setup.make_goal(kernel, len(clauses), True, patience, floor)
     scheme = walks(key, kernel, goal, n_particles, n_runs, n_moves, estimator, 0, how)
     settings = {"n_variables": formula.n_variables} | settings_of_walks(scheme, None)
-    return ModelCount(run(scheme, n_runs, how, "count_models", settings))
+    settings["formula"] = [digest(sorted(map(sorted, clauses)))]
+    return ModelCount(run(key, scheme, n_runs, how, "count_models", settings))

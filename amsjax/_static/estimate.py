@@ -34,7 +34,7 @@ class StaticEstimate(Estimate, methods=("last_particle", "subset_simulation")):
             raise TypeError(f"Under jax.jit or jax.vmap, read runs[{SAMPLE_COLUMN!r}] instead.")
         reached = np.isfinite(self.runs.log_probability)
         samples = {}
-        for name in self.runs.keys():  # noqa: SIM118
+        for name in self.runs.keys():
             if name.startswith(SAMPLE_COLUMN):
                 column = np.asarray(self.runs[name])[reached]
                 rows = column.shape[0] * column.shape[1]

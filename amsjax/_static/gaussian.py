@@ -61,7 +61,7 @@ class GaussianKernel(Kernel):
         per_input = streams.OPERATIONS_PER_NORMAL + (0 if self.tables is None else 40)
         operations = self.score.program.operations + per_input * self.normals.size
         state_bytes = self.normals.size * self.normals.dtype.itemsize
-        return Workload(operations, state_bytes, self.one_kernel)
+        return Workload(operations, state_bytes, self.one_kernel, self.score.calls_host)
 
     def draw(self, key: Words, live: Array) -> Particles:
         normals = computed_once(self._noise(key, 0))

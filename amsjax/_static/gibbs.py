@@ -38,6 +38,11 @@ class GibbsKernel(Kernel):
     on_cpu: bool = static()
 
     @property
+    def problem(self) -> Any:
+        """These tables depend on the device, so the settings hold a digest of the formula."""
+        return ()
+
+    @property
     def n_variables(self) -> int:
         return len(self.first_group) - 1
 

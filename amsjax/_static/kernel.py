@@ -39,6 +39,11 @@ class Kernel(abc.ABC):
     """A pytree that draws from the inputs' law, and moves within it above a bar."""
 
     @property
+    def problem(self) -> Any:
+        """The traced functions and the arrays that tell the score and the inputs from others."""
+        return self
+
+    @property
     def is_exact(self) -> bool:
         """Whether it has no move, so that conditional samples are drawn by rejection."""
         return False

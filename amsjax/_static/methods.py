@@ -24,7 +24,7 @@ def last_particle(
     problem: Exceedance,
     *,
     n_particles: int = 1000,
-    n_runs: int = setup.DEFAULT_RUNS,
+    n_runs: int | None = None,
     n_moves: int = 20,
     estimator: Estimator = "poisson",
     levels: Any = None,
@@ -44,8 +44,9 @@ def last_particle(
         key: A JAX key. Run i depends on the key and on i alone.
         problem: The score, the inputs and the threshold.
         n_particles: The walks in each run.
-        n_runs: The independent runs to average. The error bar comes from their spread, or for a
-            single run of the Poisson estimator from the law of M.
+        n_runs: The independent runs to average: by default 32, or no limit with `rtol` or
+            `max_seconds`. The error bar comes from their spread, or for a single run of the
+            Poisson estimator from the law of M.
         n_moves: The Markov moves that make one conditional draw, each one evaluation of the score.
         estimator: How to treat ties; all three are right for any score, and agree if it has no
             atoms. "poisson" (Walter's eq. 18) keeps M Poisson, "non_strict" (eq. 13) has the least
@@ -69,14 +70,14 @@ def last_particle(
     how = Options.of("last_particle", options)
     kernel = setup.kernel_of(problem)
     goal = setup.goal_of(problem, kernel, levels, patience, min_log_probability)
-    n_runs = whole_number("n_runs", n_runs)
+    n_runs = how.run_count(n_runs, setup.DEFAULT_RUNS)
     scheme = walks(
         key, kernel, goal, n_particles, n_runs, n_moves, estimator, n_failure_samples, how
     )
     settings = settings_of_walks(scheme, problem)
     if levels is not None:
         settings["levels"] = np.asarray(levels, float).tolist()
-    return cast(StaticEstimate, run(scheme, n_runs, how, "last_particle", settings))
+    return cast(StaticEstimate, run(key, scheme, n_runs, how, "last_particle", settings))
 
 
 def walks(
@@ -84,7 +85,7 @@ def walks(
     kernel: Kernel,
     goal: Goal,
     n_particles: int,
-    n_runs: int,
+    n_runs: int | None,
     n_moves: int,
     estimator: str,
     n_failure_samples: int,
@@ -114,7 +115,7 @@ def subset_simulation(
     *,
     n_particles: int = 10_000,
     p0: float = 0.1,
-    n_runs: int = setup.DEFAULT_RUNS,
+    n_runs: int | None = None,
     n_moves: int = 3,
     n_failure_samples: int = 16,
     patience: int = setup.DEFAULT_PATIENCE,
@@ -132,7 +133,7 @@ def subset_simulation(
         problem: The score, the inputs and the threshold.
         n_particles: The samples at each level.
         p0: The fraction of them that seeds the next level.
-        n_runs: The independent runs to average. The error bar comes from their spread.
+        n_runs: As for `last_particle`.
         n_moves: The Markov moves between two samples of a chain.
         n_failure_samples: How many inputs in the event to keep from each run, at most.
         patience: A run gives up, with 0 and a warning, after this many evaluations of the score
@@ -150,7 +151,7 @@ def subset_simulation(
         raise ValueError(
             f"p0 × n_particles must keep some particles and drop some: it is {p0 * n:g} of {n:,}."
         )
-    n_runs = whole_number("n_runs", n_runs)
+    n_runs = how.run_count(n_runs, setup.DEFAULT_RUNS)
     n_moves = whole_number("n_moves", n_moves, high=setup.MOST_MOVES)
     n_kept = min(whole_number("n_failure_samples", n_failure_samples, low=0), n_seeds)
     kernel = setup.kernel_of(problem)
@@ -162,4 +163,4 @@ def subset_simulation(
     sizes = setup.Sizes(n, n_moves, n_kept, side_by_side=n_seeds)
     scheme = Subsets(*setup.scheme_fields(key, kernel, goal, sizes, n_runs, how), n_seeds)
     settings = {"n_particles": n, "p0": p0, "n_moves": n_moves} | setup.settings_of(problem, scheme)
-    return cast(StaticEstimate, run(scheme, n_runs, how, "subset_simulation", settings))
+    return cast(StaticEstimate, run(key, scheme, n_runs, how, "subset_simulation", settings))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from amsjax._checks import INT32_MAX, fraction, is_traced, whole_number
+from amsjax._checks import INT32_MAX, fraction, is_traced
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
 from amsjax._estimates import summary
@@ -115,7 +115,7 @@ def quantile(
     *,
     probability: float,
     n_particles: int = 1000,
-    n_runs: int = setup.DEFAULT_RUNS,
+    n_runs: int | None = None,
     n_moves: int = 20,
     patience: int = setup.DEFAULT_PATIENCE,
     **options: Unpack[RunOptions],
@@ -130,7 +130,7 @@ def quantile(
         problem: The score and the inputs.
         probability: That of the upper tail, such as 1e-9.
         n_particles: The walks in each run.
-        n_runs: The independent runs. The interval comes from their spread.
+        n_runs: As for `last_particle`.
         n_moves: The Markov moves that make one conditional draw.
         patience: A run stops where it stands, with a warning, after this many evaluations of the
             score in a row in which no walk rose.
@@ -143,9 +143,14 @@ def quantile(
         6.0
     """
     how = Options.of("quantile", options)
+    if how.rtol is not None:
+        raise ValueError("rtol bounds the error of a probability. For a quantile, set n_runs.")
     if is_traced(probability):
         raise TypeError("probability sets the length of the runs, so it must be static under jit.")
-    probability, n_runs = fraction("probability", probability), whole_number("n_runs", n_runs)
+    probability, n_runs = (
+        fraction("probability", probability),
+        how.run_count(n_runs, setup.DEFAULT_RUNS),
+    )
     kernel = setup.kernel_of(problem)
     goal = setup.make_goal(kernel, math.inf, False, patience, min_log_probability=-1e30)
     scheme = walks(key, kernel, goal, n_particles, n_runs, n_moves, "poisson", 0, how)
@@ -156,5 +161,5 @@ def quantile(
         )
     scheme = dataclasses.replace(scheme, marks=marks.astype(np.int32))
     settings = {"probability": probability} | settings_of_walks(scheme, problem)
-    estimate = run(scheme, n_runs, how, "quantile", settings)
+    estimate = run(key, scheme, n_runs, how, "quantile", settings)
     return Quantile(estimate)

@@ -57,7 +57,12 @@ class SampledKernel(Kernel):
     @property
     def workload(self) -> Workload:
         operations = (self.proposal or self.sample).program.operations
-        return Workload(operations + self.score.program.operations, tree_bytes(self.state), False)
+        return Workload(
+            operations + self.score.program.operations,
+            tree_bytes(self.state),
+            False,
+            self.score.calls_host,
+        )
 
     def draw(self, key: Words, live: Array) -> Particles:
         return self._scored(self.sample(*streams.step_key(key, jnp.int32(0))), live)

@@ -80,6 +80,10 @@ class StaticScheme(Scheme):
     shape: Shape = static()
     slots: int = static()
 
+    @property
+    def problem(self) -> Any:
+        return self.kernel.problem, self.goal.threshold, self.goal.inclusive
+
     @abc.abstractmethod
     def first_progress(self) -> Any: ...
 

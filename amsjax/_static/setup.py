@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from amsjax._checks import finite_number, is_traced, whole_number
+from amsjax._checks import finite_number, increasing_numbers, is_traced, whole_number
 from amsjax._driver.options import Options
 from amsjax._driver.tuning import power_of_two_below, tune
 from amsjax._problems.exceedance import Exceedance
@@ -59,13 +59,7 @@ def goal_of(
     goal = make_goal(kernel, problem.threshold, problem.inclusive, patience, min_log_probability)
     if levels is None:
         return goal
-    if is_traced(levels):
-        raise TypeError("levels label the curve, so they must be static under jax.jit.")
-    levels = np.asarray(levels)
-    if levels.ndim != 1 or not levels.size or levels.dtype.kind not in "fiu":
-        raise ValueError(f"levels must be a list of one or more numbers, not {levels!r}.")
-    if not np.isfinite(levels).all() or (np.diff(levels.astype(float)) <= 0).any():
-        raise ValueError("levels must be finite and increasing.")
+    levels = np.array(increasing_numbers("levels", levels))
     goal = goal._replace(levels=levels.astype(goal.levels.dtype))
     if not is_traced(goal.threshold) and goal.levels[-1] > goal.threshold:
         raise ValueError(
@@ -113,7 +107,7 @@ def settings_of(problem: Exceedance | None, scheme: StaticScheme) -> dict[str, A
 
 
 def scheme_fields(
-    key: Any, kernel: Kernel, goal: Goal, sizes: Sizes, n_runs: int, options: Options
+    key: Any, kernel: Kernel, goal: Goal, sizes: Sizes, n_runs: int | None, options: Options
 ) -> tuple[Kernel, Array, Goal, Shape, int]:
     """The fields of a `StaticScheme`: the lanes of one run, and as many runs as fill the device."""
     root, workload = root_key(key), kernel.workload
@@ -127,7 +121,7 @@ def scheme_fields(
     if sizes.moves and tuning.on_cpu:
         is_enough = width >= _ENOUGH_LANES and not options.lanes
         slots = 1 if workload.fits_one_kernel or is_enough else slots
-    if is_traced((root, kernel, goal)):
+    if n_runs and is_traced((root, kernel, goal)):
         slots = min(slots, power_of_two_below(2 * n_runs - 1))
     tuning = dataclasses.replace(tuning, lanes=slots * width, block=sizes.n_moves)
     return kernel, root, goal, Shape(*sizes[:3], tuning), slots

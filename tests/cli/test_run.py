@@ -58,6 +58,8 @@ def test_json_stays_valid_when_the_estimate_is_zero(capsys):
         ("run drift --beta -1", "beta must be positive"),
         ("run drift --k 100", "k must be below"),
         ("run drift --runs many", "--runs"),
+        ("run drift --plot page.doc", "--plot must end in"),
+        ("run drift --distributed", "srun"),
         ("run drift --seed -1", "--seed"),
         ("run drift --output missing/result.npz", "missing or read-only"),
         ("run drift --max-steps 3", "max_steps = 3"),
@@ -82,3 +84,9 @@ def test_a_real_process_prints_the_estimate_and_no_progress_into_a_pipe(command)
     done = subprocess.run([*command, "run", "drift"], capture_output=True, text=True, check=True)
     assert done.stdout.startswith("probability   0.0003")
     assert "run/s" not in done.stderr
+
+
+@pytest.mark.parametrize("model", ["drift", "allen_cahn --beta 10"])
+def test_the_one_page_summary(model, tmp_path):
+    assert execute(f"run {model} --runs 30 --plot page.svg".split()) == 0
+    assert "Reactive paths" in (tmp_path / "page.svg").read_text()

@@ -11,6 +11,7 @@ import time
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import amsjax
 from amsjax import models
@@ -143,3 +144,38 @@ def test_work_before_a_failure_is_kept_and_a_higher_cap_resumes_it(path):
         amsjax.ams(KEY, DRIFT, n_runs=2000, checkpoint=path, max_steps=45)
     resumed = amsjax.ams(KEY, DRIFT, n_runs=2000, checkpoint=path)
     assert_same_runs(resumed, amsjax.ams(KEY, DRIFT, n_runs=2000))
+
+
+def tail(threshold=3.0, inputs=None, **more):
+    return amsjax.Exceedance(lambda u: u[0], inputs or amsjax.StandardNormal(1), threshold, **more)
+
+
+@pytest.mark.parametrize(
+    ("method", "problem", "settings"),
+    [
+        (amsjax.fixed_splitting, DRIFT, {"levels": [1.3, 1.6], "factors": 8}),
+        (amsjax.fixed_effort, DRIFT, {"levels": [1.3, 1.6]}),
+        (amsjax.last_particle, tail(), {"n_particles": 128}),
+        (amsjax.subset_simulation, tail(), {"n_particles": 1280}),
+    ],
+)
+def test_every_method_resumes_from_part_way(path, method, problem, settings):
+    with pytest.raises(amsjax.AmsError, match="first run had not ended"):
+        method(KEY, problem, checkpoint=path, max_seconds=1e-9, n_runs=4, **settings)
+    assert any(name.startswith("pools/") for name in storage.read(path)[1])
+    resumed = method(KEY, problem, checkpoint=path, n_runs=6, **settings)
+    assert_same_runs(resumed, method(KEY, problem, n_runs=6, **settings))
+
+
+def test_direct_simulation_resumes_to_any_number_of_samples(path):
+    for n_samples in (300, 1000, 600):
+        resumed = amsjax.monte_carlo(KEY, tail(0.0), n_samples=n_samples, checkpoint=path)
+        assert_same_runs(resumed, amsjax.monte_carlo(KEY, tail(0.0), n_samples=n_samples))
+
+
+def test_static_problems_are_told_apart(path):
+    uniform, wider = (amsjax.Independent([stats.uniform(0, width)]) for width in (4, 5))
+    amsjax.monte_carlo(KEY, tail(inputs=uniform), n_samples=256, checkpoint=path)
+    for other in (tail(3.5, uniform), tail(3.0, uniform, inclusive=True), tail(3.0, wider), tail()):
+        with pytest.raises(amsjax.AmsError, match="another problem"):
+            amsjax.monte_carlo(KEY, other, n_samples=256, checkpoint=path)

@@ -73,7 +73,7 @@ def test_a_tree_that_outgrows_its_stream_numbers_is_an_error(monkeypatch):
 
 
 def test_counts_stay_exact_beyond_int32(monkeypatch):
-    monkeypatch.setattr(splitting, "run", lambda scheme, *_: scheme)
+    monkeypatch.setattr(splitting, "run", lambda key, scheme, *_: scheme)
     scheme = amsjax.fixed_splitting(KEY, ruin(), levels=[2], factors=2, lanes=1)
 
     @jax.jit

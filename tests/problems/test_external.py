@@ -2,6 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import amsjax
 from tests.support.problems import KEY, ruin, ruin_probability
@@ -41,3 +42,16 @@ def test_a_step_that_cannot_be_repeated_is_right_without_replay():
 def test_a_result_of_the_wrong_shape_is_named():
     with pytest.raises(Exception, match="external step must return int32 of shape"):
         amsjax.monte_carlo(KEY, outside(lambda seeds, x: 3), n_samples=10)
+
+
+def test_an_outside_score_is_called_in_batches_and_for_live_work_only():
+    sizes = []
+
+    def score(samples):
+        sizes.append(len(samples))
+        return np.floor(samples.sum(axis=1))
+
+    problem = amsjax.Exceedance(amsjax.external_score(score), amsjax.StandardNormal(4), 5.5)
+    estimate = amsjax.subset_simulation(KEY, problem, n_particles=1000, n_moves=2, n_runs=20)
+    assert_unbiased(estimate, stats.norm.sf(3), resolving=0.3)
+    assert sum(sizes) == estimate.runs.steps.sum() > 10 * len(sizes)
