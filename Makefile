@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Of the notebooks: tiny, quick or full. A tiny run leaves their outputs as they are.
+SIZE ?= quick
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow lint benchmark notebooks
 
 demo: .venv/.installed
 	$(BIN)/amsjax run allen_cahn --beta 80 --runs 20000
@@ -19,6 +21,9 @@ lint: .venv/.installed-dev
 
 benchmark: .venv/.installed
 	$(BIN)/python -m benchmarks.speed
+
+notebooks: .venv/.installed-dev
+	$(BIN)/python -m notebooks.execute --size $(SIZE) $(if $(filter tiny,$(SIZE)),,--save)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

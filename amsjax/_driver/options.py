@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 import jax
 
 from amsjax._checks import positive_number, whole_number
-from amsjax._driver.tuning import Tuning
+from amsjax._driver.tuning import Tuning, power_of_two_below
 from amsjax._estimates.storage import check_writable
 
 
@@ -95,5 +95,7 @@ class Options:
 
     def adjust(self, tuning: Tuning, traced_runs: int | None = None) -> Tuning:
         """Apply the user's lanes. Under `jax.jit`, drop lanes that no run would fill."""
-        lanes = self.lanes or min(tuning.lanes, traced_runs or tuning.lanes)
+        # A power of two, as JAX 0.10's LLVM has been seen to abort on ragged shapes.
+        needed = power_of_two_below(2 * traced_runs - 1) if traced_runs else tuning.lanes
+        lanes = self.lanes or min(tuning.lanes, needed)
         return dataclasses.replace(tuning, lanes=lanes)

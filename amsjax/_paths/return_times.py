@@ -4,15 +4,24 @@ import dataclasses
 import math
 from typing import Any, Unpack
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from amsjax._checks import increasing_numbers, whole_number
+from amsjax._checks import finite_number, increasing_numbers, whole_number
 from amsjax._driver.options import Options, RunOptions
+from amsjax._estimates.curve import Curve
 from amsjax._estimates.estimate import Estimate
+from amsjax._estimates.expectations import OVERALL
 from amsjax._paths.ams import ams
+from amsjax._paths.rules import depends_on_time
 from amsjax._paths.setup import DEFAULT_MAX_STEPS, levels_from_start, require_transition
+from amsjax._problems.calling import call, real_scalar
+from amsjax._problems.observables import Observable
 from amsjax._problems.streams import side_key
 from amsjax._problems.transition import Transition
+
+_PASSED = "passed"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -23,33 +32,36 @@ class ReturnTimes:
     −T / log(1 − p). That holds when it is much longer than the process's memory.
 
     Attributes:
+        levels: Values of the coordinate.
         horizon: T.
-        estimate: The AMS runs, whose `curve` is p.
+        estimate: The AMS runs. Its probability is p at `z_max`.
         blocks: The direct simulation of independent blocks of length T, or None.
     """
 
+    levels: np.ndarray
     horizon: float
     estimate: Estimate
     blocks: Estimate | None
 
     @property
-    def levels(self) -> np.ndarray:
-        return self.estimate.curve.levels
+    def curve(self) -> Curve:
+        """p, by AMS."""
+        return self._curve_of(self.estimate)
 
     @property
     def return_time(self) -> np.ndarray:
         """By AMS."""
-        return self._from_probability(self.estimate.curve.probability)
+        return self._from_probability(self.curve.probability)
 
     @property
     def std_error(self) -> np.ndarray:
-        curve = self.estimate.curve
+        curve = self.curve
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.return_time**2 / self.horizon * curve.std_error / (1 - curve.probability)
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """A confidence interval for `return_time` at each level."""
-        low, high = self.estimate.curve.interval(level)
+        low, high = self.curve.interval(level)
         return self._from_probability(high), self._from_probability(low)
 
     @property
@@ -79,7 +91,11 @@ class ReturnTimes:
     def _block_fraction(self) -> np.ndarray:
         if self.blocks is None:
             raise AttributeError("No blocks were simulated. Pass n_blocks above 0.")
-        return self.blocks.curve.probability
+        return self._curve_of(self.blocks).probability
+
+    def _curve_of(self, estimate: Estimate) -> Curve:
+        with np.errstate(divide="ignore"):
+            return Curve(self.levels, np.log(estimate.runs[OVERALL + _PASSED]))
 
     def _from_probability(self, p: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
@@ -94,6 +110,7 @@ def return_times(
     n_replicas: int = 100,
     k: int = 1,
     n_runs: int | None = None,
+    lead_in: float | None = None,
     n_blocks: int | None = None,
     replay: bool = True,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -104,8 +121,11 @@ def return_times(
     Args:
         key, n_replicas, k, n_runs, replay, max_steps: As for `ams`.
         problem: It has a `horizon`, no `in_a` or `in_b`, and a `start` that draws from the
-            stationary law. The levels are those of its coordinate.
+            stationary law or is forgotten within `lead_in`. The levels are its coordinate's.
         levels: Increasing levels, at most `z_max`. By default 41, from the start's median up.
+        lead_in: The time for which paths run, and are split, before they count. By default half
+            the horizon. AMS never redraws a start, so without it the runs would all but miss the
+            paths that are high from the outset, and p would usually come out too low.
         n_blocks: How many blocks to simulate directly for the two block estimators, rounded up to
             a multiple of `n_replicas`. By default they take as many steps as AMS; 0 for none.
         **options: How to run; see `RunOptions`.
@@ -117,22 +137,50 @@ def return_times(
             "problem must have a horizon and neither in_a nor in_b, so that a path runs for a "
             "fixed time unless it passes z_max."
         )
+    if depends_on_time(dataclasses.replace(problem, horizon=None, in_a=_never)):
+        raise ValueError("problem must be stationary: it can have no memory and no function of t.")
     if n_blocks is not None:
         n_blocks = whole_number("n_blocks", n_blocks, low=0, high=2**50)
     levels = levels_from_start(problem) if levels is None else increasing_numbers("levels", levels)
     if levels[-1] > problem.z_max:
         raise ValueError(f"levels must be at most z_max = {problem.z_max:g}, where paths stop.")
-    shared: dict[str, Any] = {"n_replicas": n_replicas, "levels": levels, "max_steps": max_steps}
-    estimate = ams(key, problem, k=k, n_runs=n_runs, replay=replay, **shared, **options)
+    dt = problem.dynamics.dt
+    lead_in = problem.horizon / 2 if lead_in is None else finite_number("lead_in", lead_in)
+    if lead_in < 0:
+        raise ValueError(f"lead_in must be at least 0, not {lead_in}.")
+    counted, uncounted = round(problem.horizon / dt), round(lead_in / dt)
 
-    steps = round(problem.horizon / problem.dynamics.dt)
+    def counted_level(state: Any, t: Array) -> Array:
+        level = real_scalar("coordinate", call("coordinate", problem.coordinate, state, context={}))
+        return jnp.where(t > (uncounted - 0.5) * dt, level, -jnp.inf)
+
+    longer = dataclasses.replace(
+        problem,
+        horizon=(uncounted + counted) * dt,
+        in_b=lambda state, t: counted_level(state, t) > problem.z_max,
+    )
+    passed = dataclasses.replace(
+        Observable.maximum(counted_level), final=lambda top: top > jnp.array(levels)
+    )
+    shared: dict[str, Any] = {
+        "n_replicas": n_replicas,
+        "observables": {_PASSED: passed},
+        "max_steps": max_steps,
+    }
+    estimate = ams(key, longer, k=k, n_runs=n_runs, replay=replay, **shared, **options)
+
     if n_blocks is None:
-        n_blocks = math.ceil(estimate.runs.steps.sum() / steps)
+        n_blocks = math.ceil(estimate.runs.steps.sum() / (uncounted + counted))
     blocks = None
     if n_blocks:
         # With z_max below every level, AMS stops before it splits: that is direct simulation.
-        direct = dataclasses.replace(problem, in_b=lambda state: False, z_max=-1e38)
-        n_batches = math.ceil(n_blocks / n_replicas)
+        direct = dataclasses.replace(longer, z_max=-1e38)
         side = how.for_a_side_job().as_keywords()
-        blocks = ams(side_key(key), direct, n_runs=n_batches, **shared, **side)
-    return ReturnTimes(steps * problem.dynamics.dt, estimate, blocks)
+        blocks = ams(
+            side_key(key), direct, n_runs=math.ceil(n_blocks / n_replicas), **shared, **side
+        )
+    return ReturnTimes(np.array(levels), counted * dt, estimate, blocks)
+
+
+def _never(state: Any) -> bool:
+    return False

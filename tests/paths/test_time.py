@@ -63,12 +63,12 @@ AUTOREGRESSION = amsjax.Transition(
 def test_return_times():
     exact = np.array([7.6714e-2, 7.5561e-4, 8.5981e-7, 1.2429e-10])
     times = amsjax.return_times(
-        KEY, AUTOREGRESSION, levels=[2, 3, 4, 5], n_runs=1600, n_blocks=10**5
+        KEY, AUTOREGRESSION, levels=[2, 3, 4, 5], n_runs=800, n_blocks=50_000
     )
-    for i, resolving in enumerate([0.04, 0.1, 0.2, 0.4]):
+    for i, resolving in enumerate([0.04, 0.08, 0.12, 0.16]):
         expected = -5 / math.log1p(-exact[i])
         assert_meets(times.return_time[i], times.std_error[i], expected, resolving=resolving)
-    error = math.sqrt((1 - exact[0]) / exact[0] / 10**5)
+    error = math.sqrt((1 - exact[0]) / exact[0] / 50_000)
     assert times.block[0] == pytest.approx(5 / exact[0], rel=4 * error)
     assert times.modified_block[0] == pytest.approx(-5 / math.log1p(-exact[0]), rel=4.2 * error)
     assert times.block[3] == math.inf
