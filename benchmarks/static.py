@@ -20,9 +20,9 @@ from benchmarks.static_problems import linear
 THRESHOLD = 6.0
 OPENTURNS = "OpenTURNS SubsetSampling"
 RUNS = {  # for each dimension
-    OPENTURNS: {2: 300, 100: 50},
-    "subset_simulation": {2: 1000, 100: 150},
-    "last_particle": {2: 400, 100: 80},
+    OPENTURNS: {2: 250, 100: 40},
+    "subset_simulation": {2: 800, 100: 100},
+    "last_particle": {2: 250, 100: 50},
 }
 
 
