@@ -11,7 +11,9 @@ import jax
 from amsjax._estimates.estimate import Estimate
 from amsjax._estimates.summary import scientific
 from amsjax._paths.ams import ams
+from amsjax._problems.pinning import pinned
 from amsjax._problems.streams import side_key
+from amsjax._problems.transition import Transition
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -78,6 +80,7 @@ def compare(
         problem: The problem that the variations change.
         variations: By name, either a whole problem or a dict of changes. A change is a field of the
             problem, such as `coordinate` or `z_max`, a setting, such as `n_replicas`, or `method`.
+            B stays the same set, even if the problem left it to the coordinate and `z_max`.
         method: The method for the variations that name none.
         **settings: For every variation. A `checkpoint` becomes one numbered file for each.
     """
@@ -91,8 +94,11 @@ def compare(
         if isinstance(variation, type(problem)):
             calls[name] = variation, dict(settings)
         elif isinstance(variation, Mapping):
+            is_recast = isinstance(problem, Transition) and fields & set(variation)
+            base: Any = problem
             changed = dataclasses.replace(
-                problem, **{n: variation[n] for n in fields & set(variation)}
+                pinned(base) if is_recast else base,
+                **{n: variation[n] for n in fields & set(variation)},
             )
             calls[name] = changed, settings | {n: variation[n] for n in set(variation) - fields}
         else:

@@ -80,9 +80,9 @@ def curve(estimate: Estimate, ax: Axes | None = None, **style: Any) -> Axes:
 def return_times(times: ReturnTimes, ax: Axes | None = None, **style: Any) -> Axes:
     """The return time of each level with its 95% interval, beside the block estimators."""
     ax = _axes(ax)
-    band = np.array(times.interval())
+    band = np.array(times.return_time_interval())
     _line_with_band(ax, times.levels, times.return_time, band, {"label": "AMS"} | style)
-    if times.blocks is not None:
+    if "blocks" in times.runs:
         ax.plot(times.levels, times.block, "+", label="blocks")
         ax.plot(times.levels, times.modified_block, "o", fillstyle="none", label="modified blocks")
     ax.set(yscale="log", xlabel="level", ylabel="return time")

@@ -5,7 +5,7 @@ import inspect
 import runpy
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,11 @@ def describe_models() -> str:
     return "\n".join(f"  {name:20}{_flags(getattr(models, name))}" for name in models.__all__)
 
 
-def build(name: str, words: list[str]) -> Any:
-    """The problem called `name`, with the parameters given as `--flag value` in `words`."""
+def build(name: str, words: list[str], taken: Mapping[str, bool]) -> Any:
+    """The problem called `name`, with the parameters given as `--flag value` in `words`.
+
+    `taken` has the command's own flags, and says which of them were given.
+    """
     source = _from_file(name) if ":" in name or name.endswith(".py") else _model(name)
     parameters = _parse(words)
     accepted = inspect.signature(source).parameters if callable(source) else {}
@@ -25,13 +28,27 @@ def build(name: str, words: list[str]) -> Any:
         takes = _flags(source) if accepted else "no parameters"
         raise ValueError(f"unknown flag {_flag(parameter)}: {name} takes {takes}.")
     for parameter, details in accepted.items():
-        if details.default is details.empty and parameter not in parameters:
+        required = details.default is details.empty
+        if parameter in taken and (taken[parameter] or required):
+            raise ValueError(
+                f"{_flag(parameter)} is a flag of amsjax and a parameter of {name}. "
+                "Rename the parameter."
+            )
+        if isinstance(details.default, bool) and parameter in parameters:
+            parameters[parameter] = _truth(parameter, parameters[parameter])
+        if required and parameter not in parameters:
             raise ValueError(f"{name} needs {_flag(parameter)}.")
     return source(**parameters) if callable(source) else source
 
 
 def _flag(parameter: str) -> str:
     return "--" + parameter.replace("_", "-")
+
+
+def _truth(parameter: str, value: Any) -> bool:
+    if (text := str(value).lower()) not in ("true", "false", "1", "0"):
+        raise ValueError(f"{_flag(parameter)} must be true or false, not {value!r}.")
+    return text in ("true", "1")
 
 
 def _flags(function: Callable[..., Any]) -> str:

@@ -58,8 +58,9 @@ def handle(arguments: argparse.Namespace, parameters: list[str]) -> None:
         page.check(arguments.plot)
     common.join_processes(arguments)
     key = common.key(arguments)
+    taken = {name: bool(value) for name, value in vars(arguments).items()}
     with contextlib.redirect_stdout(sys.stderr):  # whatever a user's file prints is not the result
-        problem = problems.build(arguments.problem, parameters)
+        problem = problems.build(arguments.problem, parameters, taken)
         name = arguments.method or _method_for(problem)
         estimate = _METHODS[name](
             key,

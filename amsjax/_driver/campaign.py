@@ -37,7 +37,6 @@ class Campaign:
         self.accuracy = Accuracy(options.rtol, job, ledger)
         self.workers: list[Worker] = []
         self.earlier = Cost()  # of the calls that wrote the checkpoint
-        self.notes: tuple[str, ...] = ()
         self.compile_seconds, self.began = 0.0, time.perf_counter()
         self.shared, self.shared_lane_steps = np.zeros(0, bool), 0
 
@@ -48,7 +47,8 @@ class Campaign:
             saved = self._agree_on_start(stack)
             if saved is not None:
                 before = checkpoint.restore(self.ledger, saved, redo)
-                self.earlier, self.notes = before.cost, self.job._origin.doubts(before._origin)
+                origin = self.job._origin.joined_by(before._origin)
+                self.earlier, self.job = before.cost, dataclasses.replace(self.job, _origin=origin)
                 self.shared, self.shared_lane_steps = self.ledger.done(), self.ledger.lane_steps
                 self.accuracy.look()
             if not self.ledger.is_complete:
@@ -61,7 +61,7 @@ class Campaign:
                 f"The first run had not ended after max_seconds = {self.options.max_seconds:g}. "
                 "Allow more time, or repeat the call with a checkpoint."
             )
-        notes = self.notes + self.accuracy.shortfall(n_runs)
+        notes = self.accuracy.shortfall(n_runs)
         return self.job.estimate(self.ledger.first(n_runs), self._cost(), notes)
 
     def _agree_on_start(self, stack: contextlib.ExitStack) -> Contents | None:

@@ -34,6 +34,7 @@ class Job:
             code=digest(sorted(set().union(*(source.code for source in sources)))),
             numbers=digest(sorted(numbers.union(*(source.numbers for source in sources)))),
             jax_version=jax.__version__,
+            calls_host=any(function.calls_host for function in functions),
         )
         return cls(method, json.loads(json.dumps(settings)), origin)
 

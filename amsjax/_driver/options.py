@@ -90,8 +90,10 @@ class Options:
         """The options for runs that a method makes beside those of its estimate."""
         return dataclasses.replace(self, checkpoint=None, rtol=None, max_seconds=None)
 
-    def as_keywords(self) -> dict[str, Any]:
-        return dict(vars(self))
+    def for_a_stage(self, name: str) -> "Options":
+        """Likewise, for a stage long enough to deserve a checkpoint beside the estimate's."""
+        path = self.checkpoint and f"{os.fspath(self.checkpoint)}.{name}"
+        return dataclasses.replace(self.for_a_side_job(), checkpoint=path)
 
     def adjust(self, tuning: Tuning, traced_runs: int | None = None) -> Tuning:
         """Apply the user's lanes. Under `jax.jit`, drop lanes that no run would fill."""

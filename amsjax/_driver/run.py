@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+
 from amsjax._checks import INT32_MAX, is_traced
 from amsjax._driver import compiled, machine
 from amsjax._driver.campaign import Campaign
@@ -41,10 +43,16 @@ def run(
         return make_estimate(run_traced(scheme, n_runs), method, settings, Cost())
 
     run_bytes = compiled.sizes(scheme).report_bytes
+    memory = machine.memory_bytes() / 2
     if n_runs is None:
-        n_runs = min(_MOST_UNCOUNTED_BYTES // run_bytes, INT32_MAX)
+        # Processes must agree on the limit, whatever their memory.
+        room = (
+            _MOST_UNCOUNTED_BYTES
+            if jax.process_count() > 1
+            else min(_MOST_UNCOUNTED_BYTES, memory / 2)
+        )
+        n_runs = min(int(room // run_bytes), INT32_MAX)
     elif not options.stops_early:
-        memory = machine.memory_bytes() / 2
         results = f"The results of {n_runs:,} runs"
         machine.require_memory(results, n_runs * run_bytes, memory, "Lower n_runs.")
     ledger = Ledger(n_runs, expected=min(n_runs, _FIRST_ROOM) if options.stops_early else n_runs)

@@ -12,6 +12,7 @@ from amsjax._estimates.estimate import Cost
 
 _FIRST_LOOK = 64  # fewer runs say too little about their own spread
 _GROWTH = 1.1
+_MOST_ZEROS = 100_000  # an estimate of 0 has no relative error, and may stay 0 for ever
 
 
 class Accuracy:
@@ -27,7 +28,8 @@ class Accuracy:
     def look(self) -> None:
         ledger = self._ledger
         while self._rtol is not None and self._next_look <= min(ledger.prefix, ledger.goal):
-            if self._relative_error(self._next_look) <= self._rtol:
+            error = self._relative_error(self._next_look)
+            if error <= self._rtol or (math.isnan(error) and self._next_look > _MOST_ZEROS):
                 ledger.goal = self._next_look
             self._next_look = math.ceil(self._next_look * _GROWTH)
 

@@ -31,7 +31,9 @@ def seats(scheme: Scheme, n_runs: int, options: Options) -> list[Any]:
     else:
         memory = (devices[0].memory_stats() or {}).get("bytes_limit", math.inf)
         wanted = len(devices)
-    machine.require_memory("The runs in progress", pool_bytes, memory, "Lower n_replicas, n_particles or lanes.")
+    machine.require_memory(
+        "The runs in progress", pool_bytes, memory, "Lower n_replicas, n_particles or lanes."
+    )
     if scheme.tuning.calls_host:  # outside code is seldom safe to call from two threads
         wanted = min(wanted, options.threads or 1)
     count = min(int(wanted), math.ceil(n_runs / scheme.slots))

@@ -29,9 +29,9 @@ class Curve:
     def std_error(self) -> Any:
         return summary.exp(summary.log_mean_and_error(self._by_level)[1])
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """A confidence interval at each point."""
-        low, high = summary.log_interval_of_mean(self._by_level, fraction("level", level))
+        low, high = summary.log_interval_of_mean(self._by_level, fraction("confidence", confidence))
         return summary.exp(low), summary.exp(high)
 
     def __repr__(self) -> str:

@@ -78,7 +78,9 @@ def warnings(runs: Runs, settings: Mapping[str, Any], has_error_bar: bool) -> It
         )
         return
     log_p = summary.log_estimate(runs)[0]
-    if "samples" in runs:
+    if log_p == -math.inf and not np.any(runs.steps):
+        yield "The start lies in A, so every path fails at once. Start just outside A."
+    elif "samples" in runs:
         if (hits := int(np.sum(runs.hits))) < _FEWEST_HITS:
             yield (
                 f"Only {hits} samples reached the event, so the estimate says little beyond its "

@@ -89,14 +89,14 @@ class Estimate:
         """The standard error of `probability`."""
         return summary.exp(self._log_estimate[1])
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """A confidence interval for the probability. It allows for skew and lies in [0, 1]."""
-        low, high = self.log_interval(level)
+        low, high = self.log_interval(confidence)
         return summary.exp(low), summary.exp(high)
 
-    def log_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def log_interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The natural logs of the ends of `interval`."""
-        low, high = summary.log_interval(self.runs, _checks.fraction("level", level))
+        low, high = summary.log_interval(self.runs, _checks.fraction("confidence", confidence))
         return summary.plain(low), summary.plain(high)
 
     @property
@@ -123,7 +123,7 @@ class Estimate:
         """Reasons to distrust the estimate, each with what to do. Empty if there are none."""
         if self._is_batch:
             return tuple(f"[{i}] {w}" for i, one in enumerate(self._batch()) for w in one.warnings)
-        return self._find_warnings() + self._notes
+        return self._find_warnings() + self._origin.caveats + self._notes
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.npz` file that `amsjax.load` reads. A failed write changes nothing."""

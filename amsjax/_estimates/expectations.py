@@ -22,9 +22,9 @@ class Mean:
     std_error: Any
     _n_runs: int
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """Student's confidence interval."""
-        reach = special.stdtrit(self._n_runs - 1, (1 + fraction("level", level)) / 2)
+        reach = special.stdtrit(self._n_runs - 1, (1 + fraction("confidence", confidence)) / 2)
         return self.value - reach * self.std_error, self.value + reach * self.std_error
 
     def __repr__(self) -> str:

@@ -1,13 +1,14 @@
 """Joining the results of separate jobs."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Iterable
 
 import numpy as np
 
 from amsjax._estimates.estimate import Cost, Estimate, load
-from amsjax._estimates.origin import difference
+from amsjax._estimates.origin import Origin, difference
 from amsjax._estimates.runs import Runs
 
 
@@ -29,7 +30,6 @@ def merge(results: Iterable[Estimate | str | os.PathLike[str]]) -> Estimate:
         raise ValueError("results is empty: there is nothing to merge.")
     (first_name, first), estimates = named[0], [estimate for _, estimate in named]
     owners: dict[str, str] = {}
-    notes: list[str] = []
     for name, estimate in named:
         if not estimate._origin.keys:
             raise ValueError(f"{name} was made under jax.jit, so its key and problem are unknown.")
@@ -42,13 +42,13 @@ def merge(results: Iterable[Estimate | str | os.PathLike[str]]) -> Estimate:
                     "Keep the longer, and give each job a seed of its own."
                 )
             owners[key] = name
-        notes += estimate._origin.doubts(first._origin)
-    columns = {n: np.concatenate([e.runs[n] for e in estimates]) for n in first.runs.keys()}
+    names = [name for name in first.runs.keys() if all(name in e.runs for e in estimates)]
+    columns = {name: np.concatenate([e.runs[name] for e in estimates]) for name in names}
     costs = zip(*(dataclasses.astuple(estimate.cost) for estimate in estimates), strict=True)
     return dataclasses.replace(
         first,
         runs=Runs(columns),
         cost=Cost(*map(sum, costs)),
-        _origin=dataclasses.replace(first._origin, keys=tuple(owners)),
-        _notes=tuple(dict.fromkeys(notes)),
+        _origin=functools.reduce(Origin.joined_by, (estimate._origin for estimate in estimates)),
+        _notes=(),
     )

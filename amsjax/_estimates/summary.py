@@ -57,18 +57,18 @@ def log_estimate(runs: Runs) -> tuple[Any, Any]:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def log_interval(runs: Runs, level: float) -> tuple[Any, Any]:
+def log_interval(runs: Runs, confidence: float) -> tuple[Any, Any]:
     """The logs of the two ends of a confidence interval for the probability."""
     if "samples" not in runs:
-        return log_interval_of_mean(runs.log_probability, level)
+        return log_interval_of_mean(runs.log_probability, confidence)
     hits, samples = (np.asarray(c, np.int64).sum(axis=-1) for c in (runs.hits, runs.samples))
     failed = np.asarray(runs.status).any(axis=-1)
-    low, high = np.where(failed, math.nan, _clopper_pearson(hits, samples, level))
+    low, high = np.where(failed, math.nan, _clopper_pearson(hits, samples, confidence))
     return np.log(low), np.log(high)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def log_interval_of_mean(log_values: Any, level: float) -> tuple[Any, Any]:
+def log_interval_of_mean(log_values: Any, confidence: float) -> tuple[Any, Any]:
     """Student's interval for the mean of values in [0, 1], corrected for skew (Hall 1992)."""
     values, log_scale = scaled(log_values)
     xp, n = as_numbers(values)[0], values.shape[-1]
@@ -78,7 +78,7 @@ def log_interval_of_mean(log_values: Any, level: float) -> tuple[Any, Any]:
     centred = values - mean[..., None]
     spread = xp.sqrt((centred**2).sum(axis=-1) / (n - 1))
     skew = xp.where(spread > 0, (centred**3).mean(axis=-1) / spread**3, 0.0)
-    quantile, error = special.stdtrit(n - 1, (1 + level) / 2), spread / math.sqrt(n)
+    quantile, error = special.stdtrit(n - 1, (1 + confidence) / 2), spread / math.sqrt(n)
 
     def end(quantile: float) -> Any:
         shifted = quantile - skew / (6 * math.sqrt(n))
@@ -88,11 +88,11 @@ def log_interval_of_mean(log_values: Any, level: float) -> tuple[Any, Any]:
     low = log_scale + xp.log(xp.maximum(end(quantile), 0))
     high = xp.minimum(log_scale + xp.log(end(-quantile)), 0)
     # If every run gave zero, all that is known is how seldom a run gives anything else.
-    return low, xp.where(mean == 0, math.log(_clopper_pearson(0, n, level)[1]), high)
+    return low, xp.where(mean == 0, math.log(_clopper_pearson(0, n, confidence)[1]), high)
 
 
-def _clopper_pearson(hits: Any, samples: Any, level: float) -> tuple[Any, Any]:
-    tail = (1 - level) / 2
+def _clopper_pearson(hits: Any, samples: Any, confidence: float) -> tuple[Any, Any]:
+    tail = (1 - confidence) / 2
     low = np.where(hits == 0, 0.0, special.betaincinv(hits, samples - hits + 1, tail))
     high = np.where(hits == samples, 1.0, special.betaincinv(hits + 1, samples - hits, 1 - tail))
     return low, high

@@ -63,14 +63,14 @@ class FixedEffortEstimate(FixedLevelsEstimate, methods=("fixed_effort",)):
         return -xp.expm1(xp.log1p(-1 / xp.maximum(ancestors, 1)) - log_chance_apart)
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def log_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def log_interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The natural logs of the ends of `interval`. A single run is taken to be log-normal."""
         if not self._stands_alone:
-            return super().log_interval(level)
+            return super().log_interval(confidence)
         xp, variance = summary.as_numbers(self.single_run_variance[..., 0])
         log_p = self._log_estimate[0]
         log_variance = -xp.log1p(-variance)
-        reach = special.ndtri((1 + fraction("level", level)) / 2) * xp.sqrt(log_variance)
+        reach = special.ndtri((1 + fraction("confidence", confidence)) / 2) * xp.sqrt(log_variance)
         centre, known = log_p + log_variance / 2, (variance >= 0) & (variance < 1)
         low = xp.where(known, xp.minimum(centre - reach, log_p), -math.inf)
         high = xp.where(known, xp.minimum(centre + reach, 0), 0.0)

@@ -14,25 +14,13 @@ from amsjax._estimates.storage import FilePath
 from amsjax._learning.network import Network
 from amsjax._paths.rules import RULES, context_of, depends_on_time
 from amsjax._paths.setup import require_transition
-from amsjax._problems.calling import Context, boolean_scalar, call, real_scalar
+from amsjax._problems.calling import Context, boolean_scalar, call
+from amsjax._problems.pinning import pinned
 from amsjax._problems.pytrees import numbers_as_leaves
 from amsjax._problems.transition import Transition
 
 # Logits. Once a path has one chance in four of reaching B, splitting gains nothing.
 Z_MAX, LEVEL_OF_A, LEVEL_OF_B = -1.0, -1e4, 1e4
-
-
-@numbers_as_leaves
-@dataclasses.dataclass(frozen=True)
-class _Above:
-    """The B of a problem that gave none, kept as it was when the coordinate changes."""
-
-    coordinate: Callable[..., Any]
-    z_max: Any
-
-    def __call__(self, state: Any, _context: Context | None = None) -> Array:
-        level = call("coordinate", self.coordinate, state, context=_context or {})
-        return real_scalar("coordinate", level) > self.z_max
 
 
 def _whole_state(state: Any) -> Any:
@@ -47,8 +35,7 @@ def features_for(problem: Transition, features: Callable[..., Any] | None) -> Ca
     """By default the network sees all that the future depends on."""
     if features is not None:
         return features
-    timed = depends_on_time(dataclasses.replace(problem, coordinate=_whole_state))
-    return _state_and_past if timed else _whole_state
+    return _state_and_past if depends_on_time(problem) else _whole_state
 
 
 def feature_vector(features: Callable[..., Any], state: Any, context: Context) -> Array:
@@ -78,15 +65,9 @@ class LearnedCoordinate:
         return level
 
 
-def with_explicit_b(problem: Transition) -> Transition:
-    return dataclasses.replace(
-        problem, in_b=problem.in_b or _Above(problem.coordinate, problem.z_max)
-    )
-
-
 def with_network(problem: Transition, network: Network, features: Callable[..., Any]) -> Transition:
     """The same event, with the network as its coordinate."""
-    problem = with_explicit_b(problem)
+    problem = pinned(problem, features)
     assert problem.in_b is not None
     coordinate = LearnedCoordinate(network, features, problem.in_a, problem.in_b)
     return dataclasses.replace(problem, coordinate=coordinate, z_max=Z_MAX)
@@ -118,7 +99,8 @@ def load_coordinate(
         network = Network(arrays["centre"], arrays["spread"], layers)
     except KeyError:
         raise ValueError(f"{path} holds no coordinate. For an estimate, use amsjax.load.") from None
-    chosen = features_for(require_transition(problem), features)
+    problem = pinned(require_transition(problem), features)
+    chosen = features_for(problem, features)
 
     def at_start(key: Array) -> Array:
         state = RULES.begin(problem, key, jnp.int32(0))

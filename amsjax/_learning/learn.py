@@ -22,13 +22,14 @@ from amsjax import _checks
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.progress import progress_bar
 from amsjax._errors import AmsError
-from amsjax._learning.coordinate import feature_vector, features_for, with_explicit_b, with_network
+from amsjax._learning.coordinate import feature_vector, features_for, with_network
 from amsjax._learning.network import Network, Student, fit
 from amsjax._learning.sampling import TRIALS_PER_STATE, pilot_states, trial_ends
 from amsjax._paths.chain import IN_A, IN_B, trace_chain
 from amsjax._paths.rules import RULES, PathState, context_of
 from amsjax._paths.setup import DEFAULT_MAX_STEPS, require_transition
 from amsjax._problems.calling import Context, call
+from amsjax._problems.pinning import pinned
 from amsjax._problems.streams import root_key, side_key
 from amsjax._problems.transition import Transition
 
@@ -84,6 +85,7 @@ def learn_coordinate(
     )
     if features is not None:
         _checks.function("features", features)
+    problem = pinned(problem, features)
     quiet = dataclasses.replace(how, progress=False)
     trainer = _Trainer(key, problem, features_for(problem, features), n_states, max_steps, quiet)
 
@@ -218,11 +220,10 @@ def _outward(
     problem: Transition, features: Callable[..., Any], centre: Array, radius: float
 ) -> Transition:
     """The problem of getting `radius` away from the start in feature space, or else to B."""
-    in_b = with_explicit_b(problem).in_b
 
     def distance(centre: Array, state: Any, _context: Context) -> Array:
         away = jnp.linalg.norm(feature_vector(features, state, _context) - centre)
-        for name, test, level in (("in_a", problem.in_a, 0.0), ("in_b", in_b, jnp.inf)):
+        for name, test, level in (("in_a", problem.in_a, 0.0), ("in_b", problem.in_b, jnp.inf)):
             if test is not None:
                 away = jnp.where(call(name, test, state, context=_context), level, away)
         return away

@@ -68,19 +68,31 @@ def ams(
     """
     how = Options.of("ams", options)
     plan = AmsPlan.of(n_replicas, k, n_runs, max_steps, how, replay, variant)
-    observables = _checked(observables)
-    settings = plan.settings
+    return run_ams(key, require_transition(problem), plan, _checked(observables), levels)
+
+
+def run_ams(
+    key: Any,
+    problem: Transition,
+    plan: AmsPlan,
+    observables: Observables,
+    levels: Any = None,
+    method: str = "ams",
+    **more_settings: Any,
+) -> Estimate:
+    """`ams` once its arguments are checked, for it and for the methods built on it."""
+    settings, variant = plan.settings | more_settings, plan.variant
     if levels is not None:
         settings["levels"] = increasing_numbers("levels", levels)
     weight = variant.weight if variant else None
     rules = path_rules(observables, timed="t" in extra_parameters(weight, 1))
     if observables:
         rules, settings["observables"] = measuring(rules, observables), list(observables)
-    chain = trace_chain(require_transition(problem), plan.vary(rules))
+    chain = trace_chain(problem, plan.vary(rules))
     observer = Observer()
     if observables or levels is not None:
         observer = Tally.of(chain, observables, settings.get("levels", []))
-    return run(key, plan.scheme(key, chain, observer), plan.n_runs, how, "ams", settings)
+    return run(key, plan.scheme(key, chain, observer), plan.n_runs, plan.options, method, settings)
 
 
 def _checked(observables: Any) -> Observables:

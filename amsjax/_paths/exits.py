@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from amsjax._driver.scheme import static
-from amsjax._estimates.runs import Columns
+from amsjax._estimates.runs import COMMON_COLUMNS, Columns
 from amsjax._paths.chain import GOING, IDLE, IN_A, IN_B, Rules, Sighting, State
 from amsjax._paths.lanes import Lanes
 from amsjax._paths.path_scheme import PathScheme
@@ -133,6 +134,7 @@ class Exits(PathScheme):
 
     def columns(self, report: Report) -> Columns:
         return {
+            **dict.fromkeys(COMMON_COLUMNS, np.zeros(len(report.status))),
             "status": report.status,
             "steps": report.counts.steps.as_count(),
             "cycle_steps": report.counts.timed_steps.total() / self.n_kept,

@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from amsjax._checks import finite_number, increasing_numbers, whole_number
+from amsjax._checks import finite_number, increasing_numbers, is_traced, whole_number
 from amsjax._driver.options import Options, RunOptions
 from amsjax._estimates.curve import Curve
 from amsjax._estimates.estimate import Estimate
 from amsjax._estimates.expectations import OVERALL
-from amsjax._paths.ams import ams
+from amsjax._estimates.runs import Runs
+from amsjax._paths.ams import run_ams
+from amsjax._paths.ams_plan import AmsPlan
 from amsjax._paths.rules import depends_on_time
 from amsjax._paths.setup import DEFAULT_MAX_STEPS, levels_from_start, require_transition
 from amsjax._problems.calling import call, real_scalar
@@ -25,28 +27,22 @@ _PASSED = "passed"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ReturnTimes:
+class ReturnTimes(Estimate, methods=("return_times",)):
     """level ↦ the mean time until the coordinate exceeds it. Each array follows `levels`.
 
     With p the probability of exceeding a level within the horizon T, the return time is
-    −T / log(1 − p). That holds when it is much longer than the process's memory.
-
-    Attributes:
-        levels: Values of the coordinate.
-        horizon: T.
-        estimate: The AMS runs. Its probability is p at `z_max`.
-        blocks: The direct simulation of independent blocks of length T, or None.
+    −T / log(1 − p). That holds when it is much longer than the process's memory. As an `Estimate`,
+    this is p at `z_max`, and its `curve` is p at every level.
     """
 
-    levels: np.ndarray
-    horizon: float
-    estimate: Estimate
-    blocks: Estimate | None
+    @property
+    def levels(self) -> np.ndarray:
+        return np.array(self.settings["return_levels"])
 
     @property
     def curve(self) -> Curve:
-        """p, by AMS."""
-        return self._curve_of(self.estimate)
+        with np.errstate(divide="ignore"):
+            return Curve(self.levels, np.log(self.runs[OVERALL + _PASSED]))
 
     @property
     def return_time(self) -> np.ndarray:
@@ -54,52 +50,48 @@ class ReturnTimes:
         return self._from_probability(self.curve.probability)
 
     @property
-    def std_error(self) -> np.ndarray:
-        curve = self.curve
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self.return_time**2 / self.horizon * curve.std_error / (1 - curve.probability)
+    @np.errstate(divide="ignore", invalid="ignore")
+    def return_time_std_error(self) -> np.ndarray:
+        slope = self.return_time**2 / self.settings["horizon"] / (1 - self.curve.probability)
+        return np.abs(slope) * self.curve.std_error
 
-    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+    def return_time_interval(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """A confidence interval for `return_time` at each level."""
-        low, high = self.curve.interval(level)
+        low, high = self.curve.interval(confidence)
         return self._from_probability(high), self._from_probability(low)
 
     @property
+    @np.errstate(divide="ignore")
     def block(self) -> np.ndarray:
-        """T over the fraction of blocks that exceed the level: for return times far above T."""
-        with np.errstate(divide="ignore"):
-            return self.horizon / self._block_fraction
+        """T over the fraction of direct blocks that exceed the level: for times far above T."""
+        return self.settings["horizon"] / self._block_fraction
 
     @property
     def modified_block(self) -> np.ndarray:
         """−T / log(1 − that fraction). Like `block`, it is infinite where no block got there."""
         return self._from_probability(self._block_fraction)
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self.estimate.warnings
-
     def __repr__(self) -> str:
-        columns = {"level": self.levels, "return time": self.return_time, "error": self.std_error}
-        if self.blocks is not None:
+        columns = {
+            "level": self.levels,
+            "return time": self.return_time,
+            "error": self.return_time_std_error,
+        }
+        if "blocks" in self.runs:
             columns |= {"block": self.block, "modified block": self.modified_block}
         lines = ["".join(f"{name:>16}" for name in columns)]
         lines += ["".join(f"{v:16.4g}" for v in row) for row in zip(*columns.values(), strict=True)]
-        return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
+        return "\n".join([*lines, *super().__repr__().splitlines()[2:]])
 
     @property
     def _block_fraction(self) -> np.ndarray:
-        if self.blocks is None:
+        if "blocks" not in self.runs:
             raise AttributeError("No blocks were simulated. Pass n_blocks above 0.")
-        return self._curve_of(self.blocks).probability
+        return self.runs.block_hits.sum(axis=0) / self.runs.blocks.sum()
 
-    def _curve_of(self, estimate: Estimate) -> Curve:
-        with np.errstate(divide="ignore"):
-            return Curve(self.levels, np.log(estimate.runs[OVERALL + _PASSED]))
-
+    @np.errstate(divide="ignore")
     def _from_probability(self, p: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return self.horizon / np.abs(np.log1p(-np.minimum(p, 1)))
+        return self.settings["horizon"] / np.abs(np.log1p(-np.minimum(p, 1)))
 
 
 def return_times(
@@ -131,7 +123,8 @@ def return_times(
         **options: How to run; see `RunOptions`.
     """
     how = Options.of("return_times", options)
-    problem = require_transition(problem)
+    if is_traced((key, require_transition(problem))):
+        raise TypeError("return_times has two stages: call it outside jax.jit and jax.vmap.")
     if problem.horizon is None or problem.in_a is not None or problem.in_b is not None:
         raise ValueError(
             "problem must have a horizon and neither in_a nor in_b, so that a path runs for a "
@@ -162,24 +155,31 @@ def return_times(
     passed = dataclasses.replace(
         Observable.maximum(counted_level), final=lambda top: top > jnp.array(levels)
     )
-    shared: dict[str, Any] = {
-        "n_replicas": n_replicas,
-        "observables": {_PASSED: passed},
-        "max_steps": max_steps,
-    }
-    estimate = ams(key, longer, k=k, n_runs=n_runs, replay=replay, **shared, **options)
-
+    if how.max_seconds is not None and n_blocks != 0:  # half for the blocks
+        how = dataclasses.replace(how, max_seconds=how.max_seconds / 2)
+    plan = AmsPlan.of(n_replicas, k, n_runs, max_steps, how, replay)
+    settings = {"return_levels": levels, "horizon": counted * dt}
+    estimate = run_ams(key, longer, plan, {_PASSED: passed}, None, "return_times", **settings)
     if n_blocks is None:
         n_blocks = math.ceil(estimate.runs.steps.sum() / (uncounted + counted))
-    blocks = None
     if n_blocks:
         # With z_max below every level, AMS stops before it splits: that is direct simulation.
         direct = dataclasses.replace(longer, z_max=-1e38)
-        side = how.for_a_side_job().as_keywords()
-        blocks = ams(
-            side_key(key), direct, n_runs=math.ceil(n_blocks / n_replicas), **shared, **side
-        )
-    return ReturnTimes(np.array(levels), counted * dt, estimate, blocks)
+        side = dataclasses.replace(how.for_a_stage("blocks"), max_seconds=how.max_seconds)
+        plan = AmsPlan.of(plan.n, 1, math.ceil(n_blocks / plan.n), max_steps, side)
+        estimate = _with_blocks(estimate, run_ams(side_key(key), direct, plan, {_PASSED: passed}))
+    return cast(ReturnTimes, estimate)
+
+
+def _with_blocks(estimate: Estimate, blocks: Estimate) -> Estimate:
+    """The blocks' counts, shared out among the runs so that they are saved and merged with them."""
+    n, owner = blocks.settings["n_replicas"], np.arange(blocks.n_runs) % estimate.n_runs
+    hits = np.rint(n * blocks.runs[OVERALL + _PASSED]).astype(np.int64)
+    columns = {name: estimate.runs[name] for name in estimate.runs.keys()}
+    columns["blocks"] = n * np.bincount(owner, minlength=estimate.n_runs)
+    columns["block_hits"] = np.zeros((estimate.n_runs, hits.shape[1]), np.int64)
+    np.add.at(columns["block_hits"], owner, hits)
+    return dataclasses.replace(estimate, runs=Runs(columns))
 
 
 def _never(state: Any) -> bool:

@@ -51,10 +51,10 @@ class TransitionTime(Estimate, methods=("transition_time",)):
     def mean_time_std_error(self) -> float:
         return self.mean_time * self._relative_error
 
-    def mean_time_interval(self, level: float = 0.95) -> tuple[float, float]:
+    def mean_time_interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """A confidence interval for `mean_time`. The inverses of its ends bound `rate`."""
         n_groups = len(np.unique(self.runs.trajectory))
-        quantile = special.stdtrit(n_groups - 1, (1 + fraction("level", level)) / 2)
+        quantile = special.stdtrit(n_groups - 1, (1 + fraction("confidence", confidence)) / 2)
         factor = math.exp(quantile * self._relative_error)
         return self.mean_time / factor, self.mean_time * factor
 
@@ -72,8 +72,8 @@ class TransitionTime(Estimate, methods=("transition_time",)):
         """The mean time from one exit from A to the next."""
         return float(np.mean(self.runs.cycle_time))
 
-    def log_interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        low, high = super().log_interval(level)
+    def log_interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        low, high = super().log_interval(confidence)
         # The runs' own interval, stretched by what the exits add to the error.
         log_p, log_error = self._log_estimate
         stretch = np.exp(np.fmax(log_error - summary.log_estimate(self.runs)[1], 0))
@@ -182,17 +182,18 @@ def transition_time(
     if is_traced((key, problem)):
         raise TypeError("transition_time has two stages: call it outside jax.jit and jax.vmap.")
 
-    chain, side = trace_chain(problem, EXIT_RULES), how.for_a_side_job()
+    chain, side = trace_chain(problem, EXIT_RULES), how.for_a_stage("exits")
     stepper = make_stepper(side_key(key), chain, max_steps, side, n_kept, _TRAJECTORIES)
     scheme = Exits(stepper, stepper.tuning.lanes, burn_in, n_kept)
-    sampled = run(key, scheme, _TRAJECTORIES, side, "exits", {}).runs
+    sizes = {"n_exits": n_kept * _TRAJECTORIES, "burn_in": burn_in}
+    sampled = run(key, scheme, _TRAJECTORIES, side, "exits", sizes).runs
     _refuse_unreachable(how.rtol, sampled.cycle_steps)
     n_columns = sum(name.startswith("exits/") for name in sampled.keys())
     exits = chain.unflatten([sampled[f"exits/{i}"] for i in range(n_columns)])
 
     from_exits = dataclasses.replace(problem, start=Partial(_draw_exit, exits))
     labels = _Labels(sampled.cycle_steps * problem.dynamics.dt)
-    settings = plan.settings | {"n_exits": n_kept * _TRAJECTORIES, "burn_in": burn_in}
+    settings = plan.settings | sizes
     splitting = plan.scheme(key, trace_chain(from_exits, RULES), labels)
     estimate = run(key, splitting, plan.n_runs, how, "transition_time", settings, problem=chain)
     assert isinstance(estimate, TransitionTime)

@@ -14,23 +14,25 @@ from amsjax._xla.fingerprint import note_function
 Context = Mapping[str, Any]
 
 
-def extra_parameters(function: Any, n_arguments: int) -> list[str]:
-    """The names of the required parameters that follow the first `n_arguments`."""
+def _later_parameters(function: Any, n_arguments: int) -> list[inspect.Parameter]:
     try:
         parameters = list(inspect.signature(function).parameters.values())[n_arguments:]
     except (TypeError, ValueError):
         return []
-    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    return [
-        p.name
-        for p in parameters
-        if p.kind in named and (p.default is p.empty or p.name == "_context")
-    ]
+    return [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+
+
+def extra_parameters(function: Any, n_arguments: int) -> list[str]:
+    """The names of the required parameters that follow the first `n_arguments`."""
+    later = _later_parameters(function, n_arguments)
+    return [p.name for p in later if p.default is p.empty or p.name == "_context"]
 
 
 def call(name: str, function: Callable[..., Any], *arguments: Any, context: Context) -> Any:
     """`function(*arguments)`, with the entries of `context` that it asks for."""
     wanted = extra_parameters(function, len(arguments))
+    if "dt" in context:
+        _refuse_defaults(name, function, len(arguments))
     context = {**context, "_context": context}  # for functions of ours that wrap a user's
     if unknown := [parameter for parameter in wanted if parameter not in context]:
         public = [entry for entry in context if not entry.startswith("_")]
@@ -52,9 +54,36 @@ def call(name: str, function: Callable[..., Any], *arguments: Any, context: Cont
             f"{name} hands a traced value to NumPy, math or Python itself. "
             "Write it with jax.numpy instead."
         ) from error
-    if "_context" not in wanted:
-        note_function(name, bound, arguments)
+    except Exception as error:
+        if "_context" not in wanted:
+            given = str(jax.tree.map(_in_brief, list(arguments)))[1:-1].replace("'", "")
+            error.add_note(f"amsjax called {name}({given}).")
+        raise
+    if "_context" not in wanted and not note_function(name, bound, arguments):
+        raise TypeError(
+            f"{name} gives another result at each call, as np.random would, and JAX would freeze "
+            "one of them. Draw from the key with jax.random, or use amsjax.external_step."
+        )
     return result
+
+
+def _refuse_defaults(name: str, function: Any, n_arguments: int) -> None:
+    """`t=0.0` might be the time or a constant of the user's, and either guess could be wrong."""
+    for parameter in _later_parameters(function, n_arguments):
+        bound = parameter.name in getattr(function, "keywords", {})
+        if (
+            parameter.name in ("t", "memory")
+            and parameter.default is not parameter.empty
+            and not bound
+        ):
+            raise TypeError(
+                f"{name} has a default for {parameter.name!r}. Remove the default for amsjax to "
+                "fill it in, or rename the parameter."
+            )
+
+
+def _in_brief(leaf: Any) -> str:
+    return f"{leaf.dtype}{list(leaf.shape)}" if hasattr(leaf, "dtype") else repr(leaf)
 
 
 def _scalar(name: str, value: Any) -> jax.Array:

@@ -51,6 +51,8 @@ class Transition:
         for name in ("in_a", "in_b"):
             if getattr(self, name) is not None:
                 _checks.function(name, getattr(self, name))
+        if self.z_max is None:
+            raise TypeError("z_max is required: a level just below B, such as 19 for n ≥ 20.")
         set_checked(self, _checks.finite_number, "z_max")
         if self.memory is not None and not isinstance(self.memory, Observable):
             raise TypeError(f"memory must be an Observable, not {type(self.memory).__name__}.")

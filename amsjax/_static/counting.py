@@ -67,14 +67,14 @@ class ModelCount:
     def warnings(self) -> tuple[str, ...]:
         return self.estimate.warnings
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """A confidence interval for the count."""
-        low, high = self.estimate.log_interval(level)
+        low, high = self.estimate.log_interval(confidence)
         return self._times_assignments(low), self._times_assignments(high)
 
-    def log10_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def log10_interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The decimal logarithms of the ends of `interval`."""
-        low, high = self.estimate.log_interval(level)
+        low, high = self.estimate.log_interval(confidence)
         return self._log_count(low) / _LOG_10, self._log_count(high) / _LOG_10
 
     def __repr__(self) -> str:

@@ -43,11 +43,11 @@ class StaticEstimate(Estimate, methods=("last_particle", "subset_simulation")):
             raise AttributeError("This estimate kept no failure samples. Raise n_failure_samples.")
         return samples.get("", samples)
 
-    def log_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def log_interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """From the spread of the runs, or for one run from the Poisson law of its iterations."""
         if not self._is_one_poisson_run:
-            return super().log_interval(level)
-        tail, n = (1 - _checks.fraction("level", level)) / 2, self.settings["n_particles"]
+            return super().log_interval(confidence)
+        tail, n = (1 - _checks.fraction("confidence", confidence)) / 2, self.settings["n_particles"]
         events = np.asarray(self.runs.iterations, np.float64)[..., 0]
         most = special.gammaincinv(events + 1, 1 - tail)
         fewest = np.where(events > 0, special.gammaincinv(events, tail), 0.0)

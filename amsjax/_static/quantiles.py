@@ -60,15 +60,15 @@ class Quantile:
     def warnings(self) -> tuple[str, ...]:
         return self.estimate.warnings
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """A confidence interval from the order statistics of the runs.
 
         With too few runs for that, it spans the intervals that the Poisson law gives each run.
         """
-        level, n_runs = fraction("level", level), self.estimate.n_runs
-        if outside := _runs_outside(n_runs, level):
+        confidence, n_runs = fraction("confidence", confidence), self.estimate.n_runs
+        if outside := _runs_outside(n_runs, confidence):
             return self._ordered(_MIDDLE, outside - 1), self._ordered(_MIDDLE, n_runs - outside)
-        settings, tail = self.estimate.settings, (1 - level) / 2
+        settings, tail = self.estimate.settings, (1 - confidence) / 2
         marks = _marks(settings["probability"], settings["n_particles"])
         # Event m lies at or below the quantile if the Poisson count there is at least m.
         below = special.gammainc(
@@ -97,10 +97,10 @@ class Quantile:
         return summary.plain(xp.where(runs.status.any(axis=-1), math.nan, ordered))
 
 
-def _runs_outside(n_runs: int, level: float) -> int:
+def _runs_outside(n_runs: int, confidence: float) -> int:
     """The sign test: the largest j for which the j-th lowest and highest runs hold the median."""
     chances = special.bdtr(np.arange(n_runs // 2 + 1), n_runs, 0.5)
-    return int(np.count_nonzero(chances <= (1 - level) / 2))
+    return int(np.count_nonzero(chances <= (1 - confidence) / 2))
 
 
 def _marks(probability: float, n_particles: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
 
 from amsjax._xla import jaxprs
@@ -52,17 +52,31 @@ def recording() -> Iterator[Source]:
         _recording.reset(token)
 
 
-def note_function(name: str, function: Callable[..., Any], arguments: Any) -> None:
-    """Add a user's function to the recording, if there is one."""
+def note_function(name: str, function: Callable[..., Any], arguments: Any) -> bool:
+    """Add a user's function to the recording, if there is one.
+
+    Returns False if its constants change from one trace to the next.
+    """
     if (source := _recording.get()) is None:
-        return
-    with contextlib.suppress(TypeError):  # a result that is not an array; the caller will say so
-        program = jax.make_jaxpr(function)(*arguments)
-        source.code.add(digest(name, jaxprs.structure(program, jaxprs.is_index_constant)))
-        source.numbers.update(
-            digest_of_arrays([jaxprs.literal_value(atom)])
-            for equation in jaxprs.all_equations(program)
-            for atom in equation.invars
-            if isinstance(atom, Literal)
-            and jnp.issubdtype(jaxprs.literal_value(atom).dtype, jnp.floating)
-        )
+        return True
+    try:
+        program, again = (jax.make_jaxpr(lambda *a: function(*a))(*arguments) for _ in range(2))
+    except TypeError:  # a result that is not an array; the caller will say so
+        return True
+    literals = _literals(program)
+    source.code.add(digest(name, jaxprs.structure(program, jaxprs.is_index_constant)))
+    source.numbers.update(digest_of_arrays([v]) for v in literals if v.dtype.kind == "f")
+    return _constants(program) == _constants(again)
+
+
+def _literals(program: Any) -> list[np.ndarray]:
+    atoms = [atom for equation in jaxprs.all_equations(program) for atom in equation.invars]
+    atoms += jaxprs.opened(program)[0].outvars
+    return [jaxprs.literal_value(atom) for atom in atoms if isinstance(atom, Literal)]
+
+
+def _constants(program: Any) -> str:
+    on_host = [
+        const for const in jaxprs.opened(program)[1] if not isinstance(const, jax.core.Tracer)
+    ]
+    return digest_of_arrays(_literals(program) + on_host)

@@ -12,8 +12,10 @@ USER_FILE = """
 import amsjax
 print("loading")
 problem = amsjax.models.drift(4)
-def cooled(inverse_temperature, factor=1):
-    return amsjax.models.drift(inverse_temperature * factor)
+def cooled(inverse_temperature, factor=1, frozen=False):
+    return amsjax.models.drift(inverse_temperature * factor + 99 * bool(frozen))
+def spring(k=1):
+    return problem
 """
 
 
@@ -26,7 +28,11 @@ def _user_files(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "problem",
-    ["drift --beta 4", "mine.py:problem", "mine.py:cooled --inverse-temperature=2 --factor 2"],
+    [
+        "drift --beta 4",
+        "mine.py:problem",
+        "mine.py:cooled --inverse-temperature=2 --factor 2 --frozen false",
+    ],
 )
 def test_the_command_gives_what_the_function_does(capsys, problem):
     flags = "--replicas 50 --k 10 --runs 2e2 --seed 3 --json --output result.npz"
@@ -60,6 +66,7 @@ def test_json_stays_valid_when_the_estimate_is_zero(capsys):
         ("run drift --runs many", "--runs"),
         ("run drift --plot page.doc", "--plot must end in"),
         ("run drift --distributed", "srun"),
+        ("run mine.py:spring --k 2", "Rename the parameter"),
         ("run drift --seed -1", "--seed"),
         ("run drift --output missing/result.npz", "missing or read-only"),
         ("run drift --max-steps 3", "max_steps = 3"),

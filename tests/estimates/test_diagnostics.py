@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import numpy as np
@@ -78,9 +79,10 @@ def test_compare_settings_coordinates_and_methods():
     variations = {
         "default": {},
         "fewer": {"n_replicas": 50, "k": 10},
-        "squared": {"coordinate": lambda x: x[0] * abs(x[0]), "z_max": 3.6},
+        "squared": {"coordinate": lambda x: x[0] * abs(x[0]), "z_max": 3.0},
     }
-    comparison = amsjax.compare(KEY, models.drift(8), variations, n_runs=500)
+    problem = dataclasses.replace(models.drift(8), in_b=None)  # B must not follow the new z_max
+    comparison = amsjax.compare(KEY, problem, variations, n_runs=500)
     assert comparison.agree and str(comparison).endswith("They agree.")
     assert comparison.estimates["fewer"].settings == {"n_replicas": 50, "k": 10}
     assert len({estimate.probability for estimate in comparison.estimates.values()}) == 3

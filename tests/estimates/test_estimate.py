@@ -62,7 +62,7 @@ def test_direct_simulation_has_a_binomial_error():
 
 
 def test_a_level_in_percent_is_refused():
-    with pytest.raises(ValueError, match="level must lie strictly between 0 and 1"):
+    with pytest.raises(ValueError, match="confidence must lie strictly between 0 and 1"):
         estimate_of([0.1, 0.2]).interval(95)
 
 

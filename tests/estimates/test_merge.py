@@ -50,6 +50,7 @@ def test_across_versions_of_jax_the_numbers_decide_and_a_warning_says_so():
         origin = dataclasses.replace(estimate._origin, code="traced otherwise", jax_version="0.1")
         return dataclasses.replace(estimate, _origin=origin)
 
-    assert "could not be compared" in amsjax.merge([job(0), from_another_jax(job(1))]).warnings[-1]
+    merged = amsjax.merge([job(0), from_another_jax(job(1))])
+    assert "could not be compared" in amsjax.merge([job(2), merged]).warnings[-1]
     with pytest.raises(ValueError, match="another problem"):
         amsjax.merge([job(0), from_another_jax(job(1, beta=9))])

@@ -48,6 +48,13 @@ def test_bad_settings(compilations, settings, error, message):
         ({"coordinate": lambda x: None}, TypeError, "coordinate must return a scalar"),
         ({"coordinate": lambda x: np.tanh(x[0])}, TypeError, "coordinate .*NumPy"),
         ({"coordinate": lambda x, y: x[0]}, TypeError, "coordinate has a parameter 'y'"),
+        ({"coordinate": lambda x, t=0.0: x[0] - t}, TypeError, "has a default for 't'"),
+        (
+            {"dynamics": MarkovChain(lambda key, x: x + np.random.default_rng().normal())},
+            TypeError,
+            "step gives another result at each call",
+        ),
+        ({"start": [1.0], "in_a": lambda x: x.sum() < 0}, AttributeError, r"in_a\(\[float32"),
         ({"in_a": lambda x: x[0] - 1}, TypeError, "in_a must return a boolean"),
         ({"in_b": lambda x: 1 < x[0] < 2}, TypeError, "in_b .*jnp.where"),
         ({"start": np.array([1])}, TypeError, "start must hold float"),

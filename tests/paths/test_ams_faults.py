@@ -54,6 +54,7 @@ def test_a_start_in_a_gives_zero_and_in_b_one(sizes, start, exact):
     estimate = amsjax.ams(KEY, drift_with(start=jnp.array([start])), n_runs=10, **sizes)
     assert estimate.probability == exact
     assert (estimate.runs.steps == 0).all()
+    assert ("The start lies in A" in str(estimate)) == (exact == 0)
 
 
 @SCHEMES

@@ -67,21 +67,24 @@ def test_return_times():
     )
     for i, resolving in enumerate([0.04, 0.08, 0.12, 0.16]):
         expected = -5 / math.log1p(-exact[i])
-        assert_meets(times.return_time[i], times.std_error[i], expected, resolving=resolving)
+        assert_meets(
+            times.return_time[i], times.return_time_std_error[i], expected, resolving=resolving
+        )
     error = math.sqrt((1 - exact[0]) / exact[0] / 50_000)
     assert times.block[0] == pytest.approx(5 / exact[0], rel=4 * error)
     assert times.modified_block[0] == pytest.approx(-5 / math.log1p(-exact[0]), rel=4.2 * error)
     assert times.block[3] == math.inf
-    low, high = times.interval()
+    low, high = times.return_time_interval()
     assert ((low < times.return_time) & (times.return_time < high)).all()
 
 
-def test_return_times_with_defaults_cover_the_whole_range():
+def test_return_times_with_defaults_cover_the_whole_range(tmp_path):
     times = amsjax.return_times(KEY, dataclasses.replace(AUTOREGRESSION, z_max=3), n_runs=20)
     assert abs(times.levels[0]) < 0.2 and times.levels[-1] == 3
     assert (np.diff(times.return_time) >= 0).all()
-    assert times.blocks.runs.steps.sum() == pytest.approx(times.estimate.runs.steps.sum(), rel=0.02)
-    assert "modified block" in str(times)
+    assert 750 * times.runs.blocks.sum() == pytest.approx(times.runs.steps.sum(), rel=0.02)
+    times.save(tmp_path / "times.npz")
+    assert "modified block" in str(times) == str(amsjax.load(tmp_path / "times.npz"))
 
 
 @pytest.mark.parametrize(("beta", "exact"), [(5.0, 180.46), (15.0, 3.6825e6)])
@@ -94,14 +97,16 @@ def test_transition_time(beta, exact, tmp_path):
     assert str(amsjax.load(tmp_path / "time.npz")) == str(result)
 
 
-def test_a_transition_that_is_not_rare_from_a_start_inside_a():
+def test_a_transition_that_is_not_rare_from_a_start_inside_a(tmp_path):
     """A fair walk, held at 0 from below, takes n (n + 1) steps to reach n."""
 
     def step(key, x):
         return jnp.maximum(x + jnp.where(jax.random.bernoulli(key), 1, -1), 0)
 
     problem = amsjax.Transition(amsjax.MarkovChain(step), 0, abs, lambda x: x <= 1, z_max=4.5)
-    result = amsjax.transition_time(KEY, problem)
+    amsjax.transition_time(KEY, problem, n_runs=200, checkpoint=tmp_path / "job")
+    result = amsjax.transition_time(KEY, problem, checkpoint=tmp_path / "job")
+    assert (tmp_path / "job.exits").exists()
     assert_meets(result.mean_time, result.mean_time_std_error, 30, resolving=0.03)
 
 

@@ -55,3 +55,10 @@ def test_an_outside_score_is_called_in_batches_and_for_live_work_only():
     estimate = amsjax.subset_simulation(KEY, problem, n_particles=1000, n_moves=2, n_runs=20)
     assert_unbiased(estimate, stats.norm.sf(3), resolving=0.3)
     assert sum(sizes) == estimate.runs.steps.sum() > 10 * len(sizes)
+
+
+def test_resuming_with_outside_code_says_that_it_could_not_be_compared(tmp_path):
+    problem, path = outside(lambda seeds, x: x + 1), tmp_path / "job.npz"
+    assert not amsjax.monte_carlo(KEY, problem, n_samples=256, checkpoint=path).warnings
+    amsjax.monte_carlo(KEY, problem, n_samples=512, checkpoint=path)
+    assert "outside code could not be compared" in amsjax.load(path).warnings[-1]
