@@ -61,12 +61,14 @@ class SoloAms(AmsScheme):
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)
         nursery = Nursery.empty(self.stepper, self.slots)
+        # One lane at a time, a match costs its comparisons; for all lanes at once, its kernels.
+        group = 4 if self.tuning.one_kernel else 16
         return Work(
             Record.opening(vacant, self.level_dtype),
             self._first_iteration(),
             nursery,
             blank_table(nursery.child, self.slots * self.n),
-            Tournament.empty(self.slots, self.n, self.level_dtype),
+            Tournament.empty(self.slots, self.n, self.level_dtype, group),
             blank_table(vacant, self.slots * (self.k - 1)),
             self.observer.blank(self.stepper.chain, self.slots, self.n),
         )
