@@ -1,7 +1,8 @@
 """`ams` beside pyREVS on the drift model, with 100 replicas and k = 1, on one core each.
 
 pyREVS is built for costly models, where its bookkeeping in Python is negligible. This is the
-opposite case, and says nothing about those. It needs Python 3.12 and the extra `compare`.
+opposite case, and says nothing about those. It needs the extra `compare`, on Python 3.12 or
+newer; pyREVS 1.1 fails on 3.12.1 and runs on 3.13.
 """
 
 import argparse
@@ -95,7 +96,7 @@ def measure(n_runs: int) -> list[harness.Row]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=5, help="of pyREVS (default 5)")
+    parser.add_argument("--runs", type=int, default=1, help="of pyREVS, minutes each (default 1)")
     n_runs = parser.parse_args().runs
     if not importlib.util.find_spec("pyrevs"):
         raise SystemExit('pyREVS is missing. On Python 3.12 or newer: pip install ".[compare]"')

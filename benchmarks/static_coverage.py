@@ -1,7 +1,6 @@
 """How often the 95% intervals of the static methods, with default settings, hold the truth."""
 
 import argparse
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 
 import amsjax
+from amsjax._static.setup import DEFAULT_RUNS
 from benchmarks import harness
 from benchmarks.static_problems import Known, known_problems
 
@@ -17,7 +17,7 @@ METHODS = (amsjax.last_particle, amsjax.subset_simulation)
 
 def coverage(method: Callable[..., Any], known: Known, repeats: int, seed: int) -> harness.Row:
     """Runs are independent, so one long call is cut into `repeats` calls of the default size."""
-    n_runs = inspect.signature(method).parameters["n_runs"].default
+    n_runs = DEFAULT_RUNS
     pooled = method(jax.random.key(seed), known.problem, n_runs=n_runs * repeats, progress=False)
     calls = jax.tree.map(lambda runs: runs.reshape(repeats, n_runs, *runs.shape[1:]), pooled)
     low, high = calls.interval(0.95)

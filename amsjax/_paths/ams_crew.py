@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from amsjax._paths.ams_scheme import AmsScheme, Report
 from amsjax._paths.branching import Nursery, Replica, newcomers
@@ -17,7 +17,7 @@ from amsjax._paths.chain import IN_B
 from amsjax._paths.crew import Queue
 from amsjax._paths.record import Record
 from amsjax._problems import streams
-from amsjax._xla.kernels import blank_table, count, only_if, put, select, take
+from amsjax._xla.kernels import blank_table, count, put, select, take
 from amsjax._xla.numerics import kth_lowest
 from amsjax._xla.threefry import threefry
 
@@ -74,7 +74,16 @@ class CrewAms(AmsScheme):
 
     def end_round(self, work: Work) -> Work:
         ready = work.queue.is_drained(self.crew, work.nursery.lanes.idle) & ~work.record.done
-        return only_if(ready.any(), lambda work: self.retire_lowest(work, ready), work)
+        # Not only_if: the levels do not change in there, so XLA would hoist the pass over them.
+        kept = "record", "level", "first_child", "queue", "notes"
+
+        def parts(work: Work) -> dict[str, Any]:
+            return {name: getattr(work, name) for name in kept}
+
+        changes = lax.cond(
+            ready.any(), lambda: parts(self.retire_lowest(work, ready)), lambda: parts(work)
+        )
+        return work._replace(**changes)
 
     def report(self, work: Work) -> Report:
         tops = self.crew.dense(work.tops)

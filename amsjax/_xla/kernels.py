@@ -72,7 +72,10 @@ def computed_once(values: T) -> T:
 
 
 def only_if(condition: Array, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` if `condition` holds. Unlike `lax.cond`, a loop updates tables in place."""
+    """`update(value)` if `condition` holds. Unlike `lax.cond`, a loop updates tables in place.
+
+    XLA does, condition or not, whatever depends only on parts of `value` that stay the same.
+    """
     return lax.fori_loop(0, condition.astype(jnp.int32), lambda _, value: update(value), value)
 
 

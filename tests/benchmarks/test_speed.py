@@ -20,6 +20,7 @@ def test_the_c_baseline_is_unbiased(arguments, exact):
     assert_meets(result["probability"], result["std_error"], exact, resolving=0.05)
 
 
+@pytest.mark.slow
 def test_the_command_prints_a_table_and_json():
     flags = ["--only", "MarkovChain", "--scale", "0.02", "--repeats", "1"]
     command = [sys.executable, "-m", "benchmarks.speed", *flags]

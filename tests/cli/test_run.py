@@ -93,7 +93,9 @@ def test_a_real_process_prints_the_estimate_and_no_progress_into_a_pipe(command)
     assert "run/s" not in done.stderr
 
 
-@pytest.mark.parametrize("model", ["drift", "allen_cahn --beta 10"])
+@pytest.mark.parametrize(
+    "model", [pytest.param("drift", marks=pytest.mark.slow), "allen_cahn --beta 10"]
+)
 def test_the_one_page_summary(model, tmp_path):
     assert execute(f"run {model} --runs 30 --plot page.svg".split()) == 0
     assert "Reactive paths" in (tmp_path / "page.svg").read_text()

@@ -18,7 +18,10 @@ from tests.support.problems import KEY, ruin
 from tests.support.statistics import assert_same_runs
 
 
-@pytest.mark.parametrize(("n", "k", "n_runs"), [(100, 1, 700), (50, 10, 700), (400, 200, 20)])
+@pytest.mark.parametrize(
+    ("n", "k", "n_runs"),
+    [(100, 1, 700), pytest.param(50, 10, 700, marks=pytest.mark.slow), (400, 200, 20)],
+)
 def test_runs_depend_on_neither_the_threads_nor_the_number_of_runs(n, k, n_runs):
     def call(**more):
         return amsjax.ams(KEY, models.drift(), n_replicas=n, k=k, **more)

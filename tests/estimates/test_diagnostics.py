@@ -59,6 +59,7 @@ def test_on_log_normal_runs_the_interval_covers_or_a_warning_is_given(sigma):
     assert sigma > 1 or warns.mean() <= 0.1
 
 
+@pytest.mark.slow
 def test_the_trap_of_the_abscissa_is_flagged_and_an_easy_case_is_not():
     assert "heavy tail" in str(amsjax.ams(KEY, models.bichannel(8.67, "abscissa"), n_runs=400))
     assert not amsjax.ams(KEY, models.drift(8)).warnings

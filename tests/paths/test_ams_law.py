@@ -70,12 +70,14 @@ def test_allen_cahn_at_other_temperatures(beta, exact):
     assert_unbiased(amsjax.ams(KEY, models.allen_cahn(beta), n_runs=1000), exact, resolving=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coordinate", ["from_a", "to_b", "abscissa"])
 def test_the_mean_is_the_same_for_any_coordinate(coordinate):
     estimate = amsjax.ams(KEY, models.allen_cahn(20, coordinate=coordinate), n_runs=1000)
     assert_unbiased(estimate, 2.06269e-3, resolving=0.06)
 
 
+@pytest.mark.slow
 def test_bichannel():
     runs = amsjax.ams(KEY, models.bichannel(8.67), n_runs=1500).runs
     assert_mean(runs.iterations, 367, rounding=0.5)
@@ -87,21 +89,35 @@ def test_double_well():
     assert_unbiased(estimate, quadrature.double_well(15).probability(-0.9), resolving=0.08)
 
 
-@pytest.mark.parametrize(("n", "k"), [(2, 1), (3, 2), (5, 1), (10, 9), (17, 3)])
+@pytest.mark.parametrize(
+    ("n", "k"),
+    [
+        (2, 1),
+        (3, 2),
+        (5, 1),
+        pytest.param(10, 9, marks=pytest.mark.slow),
+        pytest.param(17, 3, marks=pytest.mark.slow),
+    ],
+)
 def test_unbiased_with_very_few_replicas(n, k):
     """One weight factor too many or too few would be a bias of 6% or more."""
     estimate = amsjax.ams(KEY, models.drift(3), n_replicas=n, k=k, n_runs=200_000)
     assert_unbiased(estimate, quadrature.drift(3).probability(1.0), resolving=0.04)
 
 
-@pytest.mark.parametrize(("n", "k"), [(20, 1), (20, 7), (300, 130)])
+@pytest.mark.parametrize(
+    ("n", "k"), [(20, 1), pytest.param(20, 7, marks=pytest.mark.slow), (300, 130)]
+)
 def test_ties_on_an_integer_chain_meet_the_ruin_formula(n, k):
     estimate = amsjax.ams(KEY, ruin(), n_replicas=n, k=k, n_runs=400_000 // n)
     assert_unbiased(estimate, ruin_probability(), resolving=0.04)
     assert (estimate.runs.iterations <= 11).all()  # one level an iteration, however many tie
 
 
-@pytest.mark.parametrize(("n", "k", "repeats"), [(6, 1, 3000), (12, 5, 2000), (200, 128, 200)])
+@pytest.mark.parametrize(
+    ("n", "k", "repeats"),
+    [(6, 1, 3000), pytest.param(12, 5, 2000, marks=pytest.mark.slow), (200, 128, 200)],
+)
 def test_the_law_is_that_of_the_plain_algorithm(n, k, repeats):
     rng = np.random.default_rng(0)
     rules = {
@@ -170,7 +186,9 @@ def test_a_float32_state_in_64_bit_mode(x64):
     assert_unbiased(amsjax.ams(KEY, problem, n_runs=2000), DRIFT, resolving=0.06)
 
 
-@pytest.mark.parametrize(("n", "k"), [(4, 1), (7, 3), (160, 128)])
+@pytest.mark.parametrize(
+    ("n", "k"), [(4, 1), pytest.param(7, 3, marks=pytest.mark.slow), (160, 128)]
+)
 @settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 2**31 - 1))
 def test_any_small_chain_with_any_coordinate(n, k, seed):

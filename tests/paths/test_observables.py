@@ -27,7 +27,7 @@ def meets(mean, exact, resolving):
         {"n_replicas": 30},
         {"n_replicas": 30, "k": 8},
         {"n_replicas": 300, "k": 150},
-        {"n_replicas": 30, "k": 3, "replay": False},
+        pytest.param({"n_replicas": 30, "k": 3, "replay": False}, marks=pytest.mark.slow),
     ],
     ids=["solo", "solo with k", "crew", "stepwise"],
 )
@@ -79,6 +79,7 @@ def test_watching_changes_no_run_and_survives_jit_and_a_file(tmp_path):
     np.testing.assert_array_equal(loaded.curve.levels, LEVELS)
 
 
+@pytest.mark.slow
 def test_the_curve_and_the_means_are_right_far_below_float32():
     def step(key, x):
         return jnp.where(jax.random.bernoulli(key, 0.5), x + 1, 0)

@@ -10,7 +10,9 @@ from amsjax import models
 from tests.support.problems import KEY, ruin
 
 
-@pytest.mark.parametrize(("n", "k"), [(20, 1), (20, 6), (200, 128)])
+@pytest.mark.parametrize(
+    ("n", "k"), [pytest.param(20, 1, marks=pytest.mark.slow), (20, 6), (200, 128)]
+)
 def test_paths_are_the_very_paths_that_the_runs_made(n, k):
     """An integral along each returned path must equal the one accumulated during the run."""
     watch = {"sum": amsjax.Observable.integral(lambda x: x[0] * x[1])}
@@ -59,6 +61,7 @@ def test_a_path_that_does_not_fit_is_reported_and_never_cut():
     assert "omitted" in str(paths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "count"), [(0, 0), (12, 200)])
 def test_a_start_in_a_or_in_b(start, count):
     problem = dataclasses.replace(ruin(), start=np.int32(start))

@@ -15,7 +15,9 @@ from tests.support.problems import KEY, double_well
 from tests.support.statistics import assert_meets, assert_unbiased
 
 
-@pytest.mark.parametrize(("level", "exact"), [(10, 1.23943e-2), (20, 6.1737e-8)])
+@pytest.mark.parametrize(
+    ("level", "exact"), [(10, 1.23943e-2), pytest.param(20, 6.1737e-8, marks=pytest.mark.slow)]
+)
 def test_gaussian_bridge(level, exact):
     estimate = amsjax.ams(KEY, models.gaussian_bridge(50, level), n_replicas=500, k=50, n_runs=1000)
     assert_unbiased(estimate, exact, resolving=0.3)
@@ -110,6 +112,7 @@ def test_a_transition_that_is_not_rare_from_a_start_inside_a(tmp_path):
     assert_meets(result.mean_time, result.mean_time_std_error, 30, resolving=0.03)
 
 
+@pytest.mark.slow
 def test_the_error_of_a_transition_time_covers_the_exits_too():
     """With 2 exits a trajectory and many runs, nearly all of the error comes from the exits."""
     problem = double_well(2.0)

@@ -17,7 +17,10 @@ class Median(Variant):
         return jnp.sort(levels)[len(levels) // 2 - 1]
 
 
-@pytest.mark.parametrize(("n", "k", "n_runs"), [(10, 1, 20_000), (50, 10, 4000), (200, 64, 1000)])
+@pytest.mark.parametrize(
+    ("n", "k", "n_runs"),
+    [(10, 1, 20_000), pytest.param(50, 10, 4000, marks=pytest.mark.slow), (200, 64, 1000)],
+)
 def test_without_replay_the_law_is_the_same(n, k, n_runs):
     ours, replayed = (
         amsjax.ams(KEY, models.drift(5), n_replicas=n, k=k, n_runs=n_runs, replay=replay)
@@ -30,6 +33,7 @@ def test_without_replay_the_law_is_the_same(n, k, n_runs):
     assert ours.runs.steps.mean() <= 1.01 * replayed.runs.steps.mean()
 
 
+@pytest.mark.slow
 def test_without_replay_on_an_integer_chain():
     estimate = amsjax.ams(KEY, ruin(), n_replicas=20, n_runs=10_000, replay=False)
     assert_unbiased(estimate, ruin_probability(), resolving=0.06)
@@ -39,11 +43,11 @@ def test_without_replay_on_an_integer_chain():
     ("variant", "k"),
     [
         (ResampledCrossing(max_rejections=3), 1),
-        (ResampledCrossing(max_rejections=300), 2),
+        pytest.param(ResampledCrossing(max_rejections=300), 2, marks=pytest.mark.slow),
         (RandomSubset(4), 1),
-        (RandomSubset(6), 2),
+        pytest.param(RandomSubset(6), 2, marks=pytest.mark.slow),
         (AdditionalSelection(lambda x, t: jnp.exp(3 * x[0] - t)), 1),
-        (Median(), 1),
+        pytest.param(Median(), 1, marks=pytest.mark.slow),
     ],
     ids=["crossing at its cap", "crossing", "subset", "subset with k", "selection", "user's own"],
 )
@@ -68,11 +72,13 @@ def test_a_resampled_crossing_leaves_no_ties_and_no_extinction():
     np.testing.assert_array_equal(varied.resampled, varied.iterations)
 
 
+@pytest.mark.slow
 def test_a_random_subset_retires_more_at_a_time():
     runs = amsjax.ams(KEY, models.allen_cahn(10), n_runs=20, variant=RandomSubset(9)).runs
     assert 5 < runs.resampled.sum() / runs.iterations.sum() < 20  # about n / (size + 1)
 
 
+@pytest.mark.slow
 def test_additional_selection_shifts_the_effort_to_the_favoured_side():
     """By symmetry, half of the probability passes on each side of the diagonal."""
     above = amsjax.Observable.at_first(lambda x: x[0] + x[1] > 0, lambda x: x[1] > x[0])

@@ -26,6 +26,7 @@ def test_every_form_of_diffusion(diffusion):
     assert_unbiased(estimate, quadrature.drift(8).probability(1.0), resolving=0.05)
 
 
+@pytest.mark.slow
 def test_a_diffusion_that_depends_on_the_state():
     chain = quadrature.drift(8)
     chain.kernel = lambda x: (

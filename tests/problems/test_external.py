@@ -30,6 +30,7 @@ def test_an_outside_step_is_called_in_batches_and_for_live_work_only():
     assert len(seeds) > 10 * len(batches)
 
 
+@pytest.mark.slow
 def test_a_step_that_cannot_be_repeated_is_right_without_replay():
     rng = np.random.default_rng(0)
     problem = outside(lambda seeds, x: x + np.where(rng.random(len(x)) < 0.35, 1, -1))
