@@ -18,6 +18,7 @@ class Case(NamedTuple):
     problem: amsjax.Transition
     n_replicas: int
     exact: float
+    repeats: int = 50
 
 
 def cases() -> dict[str, Case]:
@@ -30,8 +31,8 @@ def cases() -> dict[str, Case]:
             models.allen_cahn(80, 0.1, "abscissa"), 100, 7.905e-9
         ),
         "drift, β = 24": Case(models.drift(24), 10, 1.20315e-10),
-        "drift, β = 8": Case(models.drift(8), 100, 3.59659e-4),
-        "Allen-Cahn, γ = 1, β = 40": Case(models.allen_cahn(40), 100, 1.59140e-5),
+        "drift, β = 8": Case(models.drift(8), 100, 3.59659e-4, repeats=400),
+        "Allen-Cahn, γ = 1, β = 40": Case(models.allen_cahn(40), 100, 1.59140e-5, repeats=150),
     }
 
 
@@ -59,11 +60,13 @@ def calibrate(name: str, case: Case, repeats: int, n_runs: int = 1000) -> harnes
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=50, help="of each case (default 50)")
+    parser.add_argument("--repeats", type=int, help="of each case (default 50, more if easy)")
     parser.add_argument("--only", default="", help="only cases whose name holds this text")
     arguments = parser.parse_args()
     chosen = {name: case for name, case in cases().items() if arguments.only in name}
-    rows = [calibrate(name, case, arguments.repeats) for name, case in chosen.items()]
+    rows = [
+        calibrate(name, case, arguments.repeats or case.repeats) for name, case in chosen.items()
+    ]
     harness.report({"calibration": rows})
 
 
