@@ -4,7 +4,7 @@
     python examples/ase_adatom.py
 
 The surface is held fixed and the adatom follows overdamped Langevin dynamics. Each step costs a
-call to ASE, so the run uses `replay=False` and pays for no step twice.
+call to ASE, so the run uses `replay=False` and pays for no step twice. It takes two minutes.
 """
 
 import argparse

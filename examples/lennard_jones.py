@@ -5,7 +5,8 @@
 
 The hexagon is the most compact shape: its moment of inertia is 7.5, and that of every other local
 minimum is above 9.1. The moment ignores rotation and the order of the atoms, which makes it a
-usable coordinate.
+usable coordinate. In the cold it leaves a heavy tail, which amsjax warns of; benchmarks/learning.py
+learns a better one.
 """
 
 import jax
@@ -51,12 +52,12 @@ def main() -> None:
     print(amsjax.monte_carlo(direct_key, cluster(6.0), n_samples=500_000))
     print("\nThe same by splitting:")
     print(amsjax.ams(warm_key, cluster(6.0), n_runs=256))
-    print("\nCold, beta = 16, out of the reach of direct simulation:")
+    print("\nCold, beta = 12, where direct simulation would need a billion paths:")
     watch = {
         "duration": amsjax.Observable.duration(),
         "peak energy": amsjax.Observable.maximum(energy),
     }
-    print(amsjax.ams(cold_key, cluster(16.0), n_runs=256, observables=watch))
+    print(amsjax.ams(cold_key, cluster(12.0), n_runs=1024, observables=watch))
 
 
 if __name__ == "__main__":
