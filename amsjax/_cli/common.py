@@ -1,6 +1,7 @@
 """The flags and the output that subcommands share."""
 
 import argparse
+import contextlib
 import dataclasses
 import json
 import math
@@ -98,7 +99,10 @@ def deliver(
     if not speaks_for_the_job():
         return
     try:
-        print(json.dumps(jax.tree.map(_finite_or_null, fields)) if arguments.json else text)
+        if arguments.json:
+            text = json.dumps(jax.tree.map(_finite_or_null, fields))
+        with contextlib.suppress(BrokenPipeError):  # a reader such as `head` has seen enough
+            print(text, flush=True)
     finally:
         if arguments.output is not None:
             estimate.save(arguments.output)

@@ -1,7 +1,6 @@
 """The entry point: it picks the subcommand and turns every error into a line and an exit code."""
 
 import argparse
-import contextlib
 import os
 import sys
 from collections.abc import Sequence
@@ -49,8 +48,10 @@ def _one_line(error: Exception) -> str:
 
 def main() -> NoReturn:
     code = execute(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+    except OSError:  # already dealt with; Python would meet it again on its way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     if code == _INTERRUPTED:  # a compilation cannot be cancelled, and a normal exit would wait
-        with contextlib.suppress(OSError):
-            sys.stdout.flush()
         os._exit(code)
     sys.exit(code)

@@ -138,7 +138,7 @@ class Estimate:
         low, high = map(summary.scientific, self.log_interval())
         settings = ", ".join(f"{k}={v}" for k, v in self.settings.items() if np.ndim(v) == 0)
         steps = np.asarray(self.runs.steps, np.float64).sum()
-        work = f"{self.n_runs:,} runs of {self.method}({settings})"
+        work = f"{self.n_runs:,} run{'s' * (self.n_runs != 1)} of {self.method}({settings})"
         if "samples" in self.runs:
             work = f"{np.asarray(self.runs.samples, np.int64).sum():,} samples by {self.method}"
         timing = f", {self.cost.seconds:.3g} s" if self.cost.seconds else ""

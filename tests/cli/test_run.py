@@ -93,6 +93,17 @@ def test_a_real_process_prints_the_estimate_and_no_progress_into_a_pipe(command)
     assert "run/s" not in done.stderr
 
 
+def test_a_reader_that_leaves_early_is_no_error_and_loses_nothing(command):
+    words = ["run", "drift", "--runs", "20", "--output", "result.npz"]
+    with subprocess.Popen(
+        [*command, *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as job:
+        job.stdout.close()
+        assert b"Broken pipe" not in job.stderr.read()
+    assert job.returncode == 0
+    assert amsjax.load("result.npz").n_runs == 20
+
+
 @pytest.mark.parametrize(
     "model", [pytest.param("drift", marks=pytest.mark.slow), "allen_cahn --beta 10"]
 )
