@@ -1,6 +1,7 @@
 """What the notebooks share: their size, and tables that set our figures beside known ones."""
 
 import math
+import tempfile
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,14 +23,17 @@ class Size:
         if name not in ("tiny", "quick", "full"):
             raise ValueError(f'The size must be "tiny", "quick" or "full", not {name!r}.')
         self.name = name
+        self._scratch = tempfile.TemporaryDirectory()
 
     def pick(self, tiny: T, quick: T, full: T) -> T:
         return {"tiny": tiny, "quick": quick, "full": full}[self.name]
 
     def options(self, label: str) -> dict[str, Any]:
         """Keyword arguments for a method. At full size, each labelled call has a checkpoint."""
-        if self.name != "full":
+        if self.name == "quick":
             return {"progress": False}
+        if self.name == "tiny":  # so that CI tries what the full size relies on
+            return {"progress": False, "checkpoint": Path(self._scratch.name, f"{label}.npz")}
         Path("checkpoints").mkdir(exist_ok=True)
         return {"checkpoint": Path("checkpoints", f"{label}.npz")}
 
