@@ -115,7 +115,7 @@ def test_damage_gives_a_formula_or_a_message_and_nothing_else(read):
         ("p cnf 2 1\n1 0\n%\n2 0\n", "line 4: .* follows the '%'"),
         ("p cnf 99999999999 1\n", "line 1: .* variables are past the limit of 1,000,000"),
         ("p cnf 9 100001\n", "line 1: .* clauses are past the limit of 100,000"),
-        (gzip.compress(b"p cnf 2 1\n1 0\n")[:-9], "the archive is damaged"),
+        (gzip.compress(b"p cnf 2 1\n1 0\n", mtime=0)[:-9], "the archive is damaged"),
     ],
 )
 def test_what_is_refused(read, text, message):
