@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Of the notebooks: tiny, quick or full. A tiny run leaves their outputs as they are.
 SIZE ?= quick
 
-.PHONY: demo test test-slow lint benchmark notebooks
+.PHONY: demo test test-extended test-slow lint benchmark notebooks
 
 demo: .venv/.installed
 	$(BIN)/amsjax run allen_cahn --beta 80 --runs 20000
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n auto -m "not slow"
+	$(BIN)/pytest -n auto -m "not slow and not extended"
+
+test-extended: .venv/.installed-dev
+	$(BIN)/pytest -n auto -m "extended and not slow"
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -m slow

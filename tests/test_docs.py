@@ -31,6 +31,7 @@ def run_command(words):
 
 
 @each_page
+@pytest.mark.extended
 def test_code_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")

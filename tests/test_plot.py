@@ -33,6 +33,7 @@ def test_degenerate_estimates_can_be_drawn(ax, draw, values):
     assert np.isfinite(ax.get_ylim()).all()
 
 
+@pytest.mark.extended
 def test_paths_over_a_potential_and_the_curve(ax):
     problem = models.allen_cahn(20)
     paths = amsjax.reactive_paths(KEY, problem, n_replicas=20, n_runs=6, levels=[-0.5, 0, 0.5])

@@ -87,12 +87,14 @@ def test_errors_are_one_line_and_a_failing_exit(capsys, words, message):
     assert not printed.out
 
 
+@pytest.mark.extended
 def test_a_real_process_prints_the_estimate_and_no_progress_into_a_pipe(command):
     done = subprocess.run([*command, "run", "drift"], capture_output=True, text=True, check=True)
     assert done.stdout.startswith("probability   0.0003")
     assert "run/s" not in done.stderr
 
 
+@pytest.mark.extended
 def test_a_reader_that_leaves_early_is_no_error_and_loses_nothing(command):
     words = ["run", "drift", "--runs", "20", "--output", "result.npz"]
     with subprocess.Popen(
@@ -107,6 +109,7 @@ def test_a_reader_that_leaves_early_is_no_error_and_loses_nothing(command):
 @pytest.mark.parametrize(
     "model", [pytest.param("drift", marks=pytest.mark.slow), "allen_cahn --beta 10"]
 )
+@pytest.mark.extended
 def test_the_one_page_summary(model, tmp_path):
     assert execute(f"run {model} --runs 30 --plot page.svg".split()) == 0
     assert "Reactive paths" in (tmp_path / "page.svg").read_text()

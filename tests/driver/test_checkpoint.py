@@ -33,6 +33,7 @@ def finished_runs(path):
     return storage.read(path)[1]["done"].sum() if path.exists() else 0
 
 
+@pytest.mark.extended
 def test_killed_terminated_and_interrupted_processes_resume_to_the_same_result(command, path):
     """The job is far too long to end, so each signal finds it at work."""
     job = [*command, "run", "drift", "--seed", "5", "--checkpoint", path, "--threads"]
@@ -117,6 +118,7 @@ def test_a_damaged_or_newer_checkpoint_is_refused_and_left_alone(path, monkeypat
     assert path.read_bytes() == before
 
 
+@pytest.mark.extended
 def test_a_second_writer_is_refused(command, path):
     with checkpoint.claimed(path):
         second = subprocess.run(

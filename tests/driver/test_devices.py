@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import jax
+import pytest
 
 import amsjax
 from amsjax._estimates import storage
@@ -18,6 +19,7 @@ def alone(n_runs):
     return amsjax.ams(jax.random.key(0), amsjax.models.drift(), n_runs=n_runs, threads=1)
 
 
+@pytest.mark.extended
 def test_several_devices_give_the_same_runs(tmp_path):
     program = """
 import sys, jax, amsjax
@@ -60,6 +62,7 @@ def slurm_step(command):
         ]
 
 
+@pytest.mark.extended
 def test_two_processes_of_which_one_is_killed_resume_to_the_same_runs(tmp_path):
     path = tmp_path / "job.npz"
     job = ["run", "drift", "--distributed", "--threads", "1", "--checkpoint", path, "--runs"]

@@ -57,6 +57,7 @@ def test_the_loop_lowers_for_cuda_with_no_host_callback(name, monkeypatch):
     ("n", "k", "law"),
     [pytest.param(50, 10, (27.82, 339.6), marks=pytest.mark.slow), (400, 200, None)],
 )
+@pytest.mark.extended
 def test_the_settings_of_a_gpu_give_the_right_law_on_the_cpu(n, k, law):
     """A small GPU, so that the lanes are a thousand and not 65,536."""
     with tuning_for(Target("cuda", 2**23)):

@@ -103,6 +103,7 @@ def test_under_vmap_a_failure_is_a_status_and_a_nan():
 
 
 @pytest.mark.parametrize("n_runs", [1, 3])
+@pytest.mark.extended
 def test_inside_a_users_own_loop_with_most_results_unused(n_runs):
     problem = models.allen_cahn(10)
 
@@ -134,6 +135,7 @@ def test_progress_goes_to_stderr_and_only_when_wanted(capsys, progress, shown):
     assert ("/10" in printed.err) == shown
 
 
+@pytest.mark.extended
 def test_ctrl_c_interrupts_a_run_that_would_never_end():
     program = """
 import dataclasses, signal, jax, amsjax

@@ -10,6 +10,7 @@ from tests.support.problems import KEY
 from tests.support.statistics import assert_meets
 
 
+@pytest.mark.extended
 def test_the_cluster_by_splitting_and_by_direct_simulation():
     problem = lennard_jones.cluster(beta=4.0)
     direct = amsjax.monte_carlo(KEY, problem, n_samples=40_000)
@@ -27,6 +28,7 @@ def test_the_hexagon_has_the_known_energy_and_lies_in_a():
     assert lennard_jones.cluster().in_a(best.x * start)
 
 
+@pytest.mark.extended
 def test_ase_drives_a_run():
     pytest.importorskip("ase")
     from examples import ase_adatom

@@ -27,6 +27,7 @@ def learned():
     return amsjax.learn_coordinate(KEY, MISLED, n_rounds=30, n_states=2048, width=8)
 
 
+@pytest.mark.extended
 def test_it_finds_the_committor_and_the_estimate_stays_unbiased(learned, tmp_path):
     for x in (0.6, 1.0, 1.4):
         exact = special.logit(quadrature.drift(8).probability(x))
@@ -80,6 +81,7 @@ def test_it_repairs_the_abscissa_of_allen_cahn():
     assert estimate.diagnostics.relative_variance <= 0.5
 
 
+@pytest.mark.extended
 def test_a_coordinate_that_never_splits_is_an_error():
     flat = dataclasses.replace(models.drift(), z_max=0.5)
     with pytest.raises(amsjax.AmsError, match="never split"):

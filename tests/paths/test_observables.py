@@ -55,6 +55,7 @@ def test_every_mean_and_the_curve_on_the_drift_model(settings):
         assert_meets(curve.probability[i], curve.std_error[i], exact, resolving=0.05)
 
 
+@pytest.mark.extended
 def test_the_reactive_steps_of_the_double_well():
     steps = Observable(0, lambda count, x: count + 1)
     estimate = amsjax.ams(KEY, double_well(15.0), n_runs=1000, observables={"steps": steps})
@@ -62,6 +63,7 @@ def test_the_reactive_steps_of_the_double_well():
     assert "given B" in str(estimate)
 
 
+@pytest.mark.extended
 def test_watching_changes_no_run_and_survives_jit_and_a_file(tmp_path):
     def call(key):
         return amsjax.ams(

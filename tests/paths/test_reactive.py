@@ -30,6 +30,7 @@ def test_paths_are_the_very_paths_that_the_runs_made(n, k):
         np.testing.assert_array_equal(np.flatnonzero(np.hypot(*(states - 1).T) < 0.05), [steps])
 
 
+@pytest.mark.extended
 def test_ancestors_strides_and_pytrees():
     def step(key, state):
         return {**state, "x": state["x"] + jnp.where(jax.random.bernoulli(key, 0.35), 1, -1)}
@@ -51,6 +52,7 @@ def test_ancestors_strides_and_pytrees():
         np.testing.assert_array_equal(thinned["x"], [*whole["x"][:-1:4], 10])
 
 
+@pytest.mark.extended
 def test_a_path_that_does_not_fit_is_reported_and_never_cut():
     with pytest.warns(UserWarning, match="did not fit.*Raise max_bytes"):
         paths = amsjax.reactive_paths(KEY, ruin(), n_runs=2, max_bytes=4000)

@@ -37,6 +37,7 @@ def test_dynamics_and_a_coordinate_that_depend_on_time():
     assert_unbiased(estimate, stats.norm.sf(3.475), resolving=0.1)
 
 
+@pytest.mark.extended
 def test_a_coordinate_that_depends_on_the_path():
     """The area under ten steps of a Gaussian walk is Gaussian."""
     problem = amsjax.Transition(
@@ -62,6 +63,7 @@ AUTOREGRESSION = amsjax.Transition(
 )
 
 
+@pytest.mark.extended
 def test_return_times():
     exact = np.array([7.6714e-2, 7.5561e-4, 8.5981e-7, 1.2429e-10])
     times = amsjax.return_times(
@@ -80,6 +82,7 @@ def test_return_times():
     assert ((low < times.return_time) & (times.return_time < high)).all()
 
 
+@pytest.mark.extended
 def test_return_times_with_defaults_cover_the_whole_range(tmp_path):
     times = amsjax.return_times(KEY, dataclasses.replace(AUTOREGRESSION, z_max=3), n_runs=20)
     assert abs(times.levels[0]) < 0.2 and times.levels[-1] == 3
@@ -99,6 +102,7 @@ def test_transition_time(beta, exact, tmp_path):
     assert str(amsjax.load(tmp_path / "time.npz")) == str(result)
 
 
+@pytest.mark.extended
 def test_a_transition_that_is_not_rare_from_a_start_inside_a(tmp_path):
     """A fair walk, held at 0 from below, takes n (n + 1) steps to reach n."""
 

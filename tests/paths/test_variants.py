@@ -21,6 +21,7 @@ class Median(Variant):
     ("n", "k", "n_runs"),
     [(10, 1, 20_000), pytest.param(50, 10, 4000, marks=pytest.mark.slow), (200, 64, 1000)],
 )
+@pytest.mark.extended
 def test_without_replay_the_law_is_the_same(n, k, n_runs):
     ours, replayed = (
         amsjax.ams(KEY, models.drift(5), n_replicas=n, k=k, n_runs=n_runs, replay=replay)
@@ -51,6 +52,7 @@ def test_without_replay_on_an_integer_chain():
     ],
     ids=["crossing at its cap", "crossing", "subset", "subset with k", "selection", "user's own"],
 )
+@pytest.mark.extended
 def test_each_variant_is_unbiased(variant, k):
     watch = {"time": amsjax.Observable.duration()}
     estimate = amsjax.ams(
@@ -62,6 +64,7 @@ def test_each_variant_is_unbiased(variant, k):
     assert_mean(estimate.runs.total_weight, 1, rounding=1e-5)
 
 
+@pytest.mark.extended
 def test_a_resampled_crossing_leaves_no_ties_and_no_extinction():
     plain, varied = (
         amsjax.ams(KEY, models.drift(3), n_replicas=3, n_runs=500, variant=variant).runs
@@ -92,6 +95,7 @@ def test_additional_selection_shifts_the_effort_to_the_favoured_side():
     assert np.median(estimate.runs["given_b/a"]) > 0.52  # most runs see more of the favoured side
 
 
+@pytest.mark.extended
 def test_a_weight_that_is_not_positive_is_an_error():
     with pytest.raises(amsjax.AmsError, match="weight is not a positive finite number"):
         amsjax.ams(KEY, models.drift(), variant=AdditionalSelection(lambda x: 1.3 - x[0]))

@@ -70,6 +70,7 @@ def test_a_problem_is_a_frozen_pytree_of_its_numbers():
         problem.z_max = 0
 
 
+@pytest.mark.extended
 def test_underdamped_langevin_obeys_equipartition():
     """In a harmonic well, BAOAB has E[k x²] = 1/β exactly and E[m v²] = (1 − dt² k / 4m)/β."""
     mass, stiffness, dt = np.array([1.0, 4.0]), 3.0, 0.2

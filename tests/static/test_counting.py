@@ -29,6 +29,7 @@ def test_enumeration_agrees_with_a_truth_table():
     "estimator",
     ["strict", *(pytest.param(name, marks=pytest.mark.slow) for name in ("non_strict", "poisson"))],
 )
+@pytest.mark.extended
 def test_a_generated_formula_with_every_kind_of_clause(estimator, tmp_path):
     clauses = random_formula(36, 130, seed=0).clauses
     plain = Formula(36, [*clauses, (7,), range(1, 20)])
