@@ -8,6 +8,7 @@ several at a time. Pilot runs with the network so far supply the states that mat
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
@@ -39,6 +40,7 @@ _ROUNDS_PER_PILOT = 8
 _ROUNDS_REMEMBERED = 3
 _FIRST_RATE, _LAST_RATE = 5e-3, 2e-4
 _PATHS_PER_TRIAL = 20  # the cap on a trial, in typical pilot paths: enough to leave a trap
+_DEPTH = 6.0  # how far below the start's log committor the targets go
 
 
 class Look(NamedTuple):
@@ -97,6 +99,12 @@ def learn_coordinate(
             cooling = (1 + math.cos(math.pi * done / n_rounds)) / 2
             trainer.improve(_LAST_RATE + (_FIRST_RATE - _LAST_RATE) * cooling)
             bar.update()
+    if trainer.explore(trainer.learned) == -math.inf:
+        warnings.warn(
+            "Training failed: no pilot run with the learned coordinate reached B. Raise n_rounds "
+            "and n_states, or give other features.",
+            stacklevel=2,
+        )
     return trainer.learned
 
 
@@ -192,6 +200,10 @@ class _Trainer:
         ended = [after.ending == IN_A, after.ending == IN_B]
         log_q = np.select(ended, [-np.inf, 0], special.log_expit(after.level))
         log_means = special.logsumexp(log_q.reshape(-1, TRIALS_PER_STATE), 1, 1 / TRIALS_PER_STATE)
+        # Where every trial fails, as just before a horizon, the loss has no minimum and training
+        # diverges. So far below the start, the coordinate plays no part in splitting.
+        at_start = special.log_expit(self.student.network.logit(self.start_features))
+        log_means = np.maximum(log_means, at_start - _DEPTH)
         # The network has no say in A and B, so states there teach it nothing.
         inside, going = np.flatnonzero(before.ending == 0), after.ending == 0
         if len(inside):

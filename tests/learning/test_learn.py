@@ -1,6 +1,6 @@
 import dataclasses
+import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -59,19 +59,32 @@ def test_bad_arguments(settings, error, message):
         amsjax.learn_coordinate(KEY, MISLED, **settings)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_with_a_horizon_the_network_sees_the_time():
+    # A stationary start would leave a tenth of the probability to starts too rare to be drawn.
     problem = amsjax.Transition(
         dynamics=amsjax.Diffusion(lambda x: -x, 1.0, dt=0.01),
-        start=lambda key: jax.random.normal(key) * 0.1 / (1 - 0.99**2) ** 0.5,
+        start=0.0,
         coordinate=lambda x: x,
         z_max=4.0,
         horizon=5.0,
     )
-    after = amsjax.ams(KEY, amsjax.learn_coordinate(KEY, problem), n_runs=500)
-    assert_unbiased(after, 8.5981e-7, resolving=0.15)
-    before = amsjax.ams(KEY, problem, n_runs=500)
-    assert after.diagnostics.relative_variance < before.diagnostics.relative_variance / 2
+    chain = quadrature.Interval(lambda x: 0.99 * x, 0.1, -5.0, 4.0)
+    learned = amsjax.learn_coordinate(KEY, problem)
+    # The committor at 0 falls by a factor of 200 over these times.
+    for x, step in itertools.product((0.0, 1.0, 3.0), (0, 200, 400)):
+        exact = special.logit(chain.probability_within(500 - step, x))
+        logit = learned.coordinate.network.logit(jnp.array([x, 0.01 * step]))
+        assert logit == pytest.approx(exact, abs=1)
+    estimate = amsjax.ams(KEY, learned, n_runs=500)
+    assert_unbiased(estimate, chain.probability_within(500, 0.0), resolving=0.15)
+
+
+@pytest.mark.extended
+def test_a_network_that_has_learned_nothing_is_warned_of(monkeypatch):
+    monkeypatch.setattr("amsjax._learning.learn.fit", lambda key, student, *lesson: student)
+    with pytest.warns(UserWarning, match="Training failed"):
+        amsjax.learn_coordinate(KEY, models.drift(24), n_rounds=1, n_states=64, width=2)
 
 
 @pytest.mark.slow

@@ -33,6 +33,17 @@ class Interval:
         """Of leaving through the top."""
         return self.accumulate(self.escape)(start).item()
 
+    def probability_within(self, steps, start):
+        """Of leaving through the top in at most this many steps."""
+        kernel, escape, at_nodes = (
+            self.kernel(self.points),
+            self.escape(self.points),
+            0 * self.points,
+        )
+        for _ in range(steps - 1):
+            at_nodes = escape + kernel @ at_nodes
+        return (self.escape(start) + self.kernel(start) @ at_nodes).item()
+
     def steps_given_success(self, start):
         committor = self.accumulate(self.escape)
         return (self.accumulate(committor)(start) / committor(start)).item()
