@@ -46,7 +46,7 @@ def test_a_callback_is_asked_only_for_the_scores_that_are_used(method):
         return jax.pure_callback(on_host, result, u, _live, vmap_method="broadcast_all")
 
     problem = Exceedance(score, StandardNormal(2), 1.5)
-    estimate = method(KEY, problem, n_particles=45, n_moves=4, n_runs=30, threads=1)
+    estimate = method(KEY, problem, n_particles=45, n_moves=4, n_runs=120, threads=1)
     assert sum(asked) == estimate.runs.steps.sum()
     assert_unbiased(estimate, stats.norm.sf(1.5), resolving=0.3)
 
