@@ -54,7 +54,7 @@ def shape_features(atoms: Array) -> Array:
 def measure(name: str, case: Case, n_keys: int) -> list[harness.Row]:
     def row(label: str, estimate: amsjax.Estimate) -> harness.Row:
         runs = np.exp(estimate.runs.log_probability)
-        blocks = runs.reshape(-1, min(_BLOCK, len(runs))).mean(axis=1)
+        blocks = [block.mean() for block in np.array_split(runs, max(len(runs) // _BLOCK, 1))]
         return {
             "problem": name,
             "coordinate": label,
