@@ -32,7 +32,7 @@ def cases() -> dict[str, Case]:
         ),
         "drift, β = 24": Case(models.drift(24), 10, 1.20315e-10),
         "drift, β = 8": Case(models.drift(8), 100, 3.59659e-4, repeats=400),
-        "Allen-Cahn, γ = 1, β = 40": Case(models.allen_cahn(40), 100, 1.59140e-5, repeats=150),
+        "Allen-Cahn, γ = 1, β = 40": Case(models.allen_cahn(40), 100, 1.59140e-5, repeats=1000),
     }
 
 
