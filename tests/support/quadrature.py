@@ -35,11 +35,8 @@ class Interval:
 
     def probability_within(self, steps, start):
         """Of leaving through the top in at most this many steps."""
-        kernel, escape, at_nodes = (
-            self.kernel(self.points),
-            self.escape(self.points),
-            0 * self.points,
-        )
+        kernel, escape = self.kernel(self.points), self.escape(self.points)
+        at_nodes = np.zeros_like(self.points)
         for _ in range(steps - 1):
             at_nodes = escape + kernel @ at_nodes
         return (self.escape(start) + self.kernel(start) @ at_nodes).item()
