@@ -1,7 +1,10 @@
 """Very small probabilities by multilevel splitting, in JAX."""
 
 from amsjax import models, plot, theory, variants
+from amsjax._ams.method import ams
+from amsjax._ams.reactive import reactive_paths
 from amsjax._compare import compare
+from amsjax._counting.method import ModelCount, count_models
 from amsjax._design.conformal import deform_circle
 from amsjax._design.contours import contour_coordinate
 from amsjax._design.pilot import pilot
@@ -14,10 +17,6 @@ from amsjax._fixed.splitting import fixed_splitting
 from amsjax._learning.coordinate import load_coordinate, save_coordinate
 from amsjax._learning.learn import learn_coordinate
 from amsjax._monte_carlo import monte_carlo
-from amsjax._paths.ams import ams
-from amsjax._paths.reactive import reactive_paths
-from amsjax._paths.return_times import return_times
-from amsjax._paths.transition_time import transition_time
 from amsjax._problems.dimacs import read_dimacs
 from amsjax._problems.dynamics import (
     Diffusion,
@@ -31,7 +30,8 @@ from amsjax._problems.formula import Formula
 from amsjax._problems.inputs import Independent, Sampler, StandardNormal
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
-from amsjax._static.counting import ModelCount, count_models
+from amsjax._rates.return_times import return_times
+from amsjax._rates.transition_time import transition_time
 from amsjax._static.methods import last_particle, subset_simulation
 from amsjax._static.quantiles import Quantile, quantile
 

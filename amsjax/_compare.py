@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 
+from amsjax._ams.method import ams
 from amsjax._estimates.estimate import Estimate
 from amsjax._estimates.summary import scientific
-from amsjax._paths.ams import ams
 from amsjax._problems.pinning import pinned
 from amsjax._problems.streams import side_key
 from amsjax._problems.transition import Transition

@@ -7,8 +7,8 @@ from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
 from amsjax._driver.scheme import Scheme
 from amsjax._estimates.estimate import Estimate
-from amsjax._paths.direct import direct_paths
-from amsjax._paths.setup import DEFAULT_MAX_STEPS
+from amsjax._lanes.direct import direct_paths
+from amsjax._lanes.setup import DEFAULT_MAX_STEPS
 from amsjax._problems.exceedance import Exceedance
 from amsjax._problems.transition import Transition
 from amsjax._static.direct import direct_samples

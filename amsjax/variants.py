@@ -8,6 +8,6 @@ For example, this one retires half of the replicas at each iteration, whatever `
             return jnp.sort(levels)[len(levels) // 2 - 1]
 """
 
-from amsjax._paths.variants import AdditionalSelection, RandomSubset, ResampledCrossing, Variant
+from amsjax._ams.variants import AdditionalSelection, RandomSubset, ResampledCrossing, Variant
 
 __all__ = ["AdditionalSelection", "RandomSubset", "ResampledCrossing", "Variant"]

@@ -15,13 +15,13 @@ import jax
 from jax.experimental import topologies
 
 from amsjax import models
+from amsjax._ams.plan import AmsPlan
 from amsjax._driver import compiled
 from amsjax._driver.options import Options
 from amsjax._driver.tuning import Target, tuning_for
-from amsjax._paths.ams_plan import AmsPlan
-from amsjax._paths.chain import trace_chain
-from amsjax._paths.observer import Observer
-from amsjax._paths.rules import RULES
+from amsjax._lanes.chain import trace_chain
+from amsjax._lanes.observer import Observer
+from amsjax._lanes.rules import RULES
 from benchmarks import harness
 
 A100 = Target("cuda", memory=40 * 10**9)

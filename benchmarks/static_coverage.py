@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import amsjax
-from amsjax._static.setup import DEFAULT_RUNS
+from amsjax._particles.setup import DEFAULT_RUNS
 from benchmarks import harness
 from benchmarks.static_problems import Known, known_problems
 

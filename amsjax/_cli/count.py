@@ -4,9 +4,9 @@ import argparse
 from typing import Any
 
 from amsjax._cli import common
+from amsjax._counting.method import count_models
+from amsjax._particles.setup import DEFAULT_RUNS
 from amsjax._problems.dimacs import read_dimacs
-from amsjax._static.counting import count_models
-from amsjax._static.setup import DEFAULT_RUNS
 
 _FLAGS = {
     "particles": ("n_particles", "in each run"),

@@ -10,8 +10,8 @@ import jax
 import amsjax
 from amsjax import plot
 from amsjax._estimates.storage import check_writable
-from amsjax._paths.rules import depends_on_time
-from amsjax._paths.setup import levels_from_start
+from amsjax._lanes.rules import depends_on_time
+from amsjax._lanes.setup import levels_from_start
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
 _REPLICAS_FOR_PATHS = 10_000  # over all the runs that are made again to get paths

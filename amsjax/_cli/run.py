@@ -7,8 +7,8 @@ from typing import Any
 
 import amsjax
 from amsjax._cli import common, page, problems
-from amsjax._paths.setup import DEFAULT_MAX_STEPS, DEFAULT_RUNS
-from amsjax._static.setup import DEFAULT_RUNS as DEFAULT_STATIC_RUNS
+from amsjax._lanes.setup import DEFAULT_MAX_STEPS, DEFAULT_RUNS
+from amsjax._particles.setup import DEFAULT_RUNS as DEFAULT_STATIC_RUNS
 
 _METHODS: dict[str, Any] = {
     "ams": amsjax.ams,

@@ -17,10 +17,10 @@ from amsjax._driver.options import Options, RunOptions
 from amsjax._errors import AmsError
 from amsjax._fixed.levels import checked_levels
 from amsjax._fixed.scout import Scout, Volley, rows_of
-from amsjax._paths.chain import State, trace_chain
-from amsjax._paths.record import MOST_REPLICAS
-from amsjax._paths.rules import RULES
-from amsjax._paths.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._lanes.chain import State, trace_chain
+from amsjax._lanes.lanes import MOST_REPLICAS
+from amsjax._lanes.rules import RULES
+from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
 from amsjax._problems.calling import call
 from amsjax._problems.transition import Transition
 

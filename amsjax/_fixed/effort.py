@@ -12,10 +12,10 @@ from amsjax._fixed.effort_scheme import FixedEffort
 from amsjax._fixed.estimates import FixedEffortEstimate
 from amsjax._fixed.levels import checked_levels, checked_resampling
 from amsjax._fixed.staged import ceilings_of, crewed_stepper
-from amsjax._paths.chain import trace_chain
-from amsjax._paths.record import MOST_REPLICAS
-from amsjax._paths.rules import RULES
-from amsjax._paths.setup import DEFAULT_MAX_STEPS, DEFAULT_RUNS, require_transition
+from amsjax._lanes.chain import trace_chain
+from amsjax._lanes.lanes import MOST_REPLICAS
+from amsjax._lanes.rules import RULES
+from amsjax._lanes.setup import DEFAULT_MAX_STEPS, DEFAULT_RUNS, require_transition
 from amsjax._problems.transition import Transition
 
 # A crew waits for the longest path of each stage.

@@ -16,9 +16,9 @@ from jax import Array, lax
 from amsjax._driver.scheme import operand
 from amsjax._estimates.runs import Columns
 from amsjax._fixed.staged import Progress, Report, StagedScheme, has_arrived, stage_columns
-from amsjax._paths.chain import IDLE, State
-from amsjax._paths.crew import Queue
-from amsjax._paths.lanes import Lanes
+from amsjax._lanes.chain import IDLE, State
+from amsjax._lanes.crew import Queue
+from amsjax._lanes.lanes import Lanes
 from amsjax._problems import streams
 from amsjax._xla.kernels import (
     blank_table,

@@ -14,10 +14,10 @@ from amsjax._driver.scheme import operand
 from amsjax._errors import AmsError
 from amsjax._estimates.runs import Columns
 from amsjax._fixed.staged import has_arrived
-from amsjax._paths.chain import Chain, State
-from amsjax._paths.lanes import Lanes
-from amsjax._paths.path_scheme import PathScheme
-from amsjax._paths.setup import make_stepper
+from amsjax._lanes.chain import Chain, State
+from amsjax._lanes.lanes import Lanes
+from amsjax._lanes.path_scheme import PathScheme
+from amsjax._lanes.setup import make_stepper
 from amsjax._xla.kernels import select, take
 from amsjax._xla.numerics import widen
 

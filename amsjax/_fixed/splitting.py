@@ -14,9 +14,9 @@ from amsjax._fixed.levels import checked_factors, checked_levels
 from amsjax._fixed.scout import Scout
 from amsjax._fixed.splitting_scheme import MOST_PATHS_IN_A_TREE, Factors, FixedSplitting
 from amsjax._fixed.staged import ceilings_of, crewed_stepper
-from amsjax._paths.chain import trace_chain
-from amsjax._paths.rules import RULES
-from amsjax._paths.setup import DEFAULT_MAX_STEPS, DEFAULT_RUNS, require_transition
+from amsjax._lanes.chain import trace_chain
+from amsjax._lanes.rules import RULES
+from amsjax._lanes.setup import DEFAULT_MAX_STEPS, DEFAULT_RUNS, require_transition
 from amsjax._problems.transition import Transition
 
 # A crew waits for its largest tree, which exceeds the mean tree by about the number of stages.

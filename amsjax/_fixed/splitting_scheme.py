@@ -20,8 +20,8 @@ from amsjax._driver.scheme import operand
 from amsjax._errors import Status
 from amsjax._estimates.runs import Columns
 from amsjax._fixed.staged import Progress, Report, StagedScheme, has_arrived, stage_columns
-from amsjax._paths.chain import IDLE, State
-from amsjax._paths.lanes import Lanes, Stepper
+from amsjax._lanes.chain import IDLE, State
+from amsjax._lanes.lanes import Lanes, Stepper
 from amsjax._problems import streams
 from amsjax._xla.kernels import (
     blank_table,

@@ -12,11 +12,11 @@ from amsjax._driver.options import Options
 from amsjax._driver.scheme import operand, static
 from amsjax._driver.tuning import power_of_two_below
 from amsjax._estimates.runs import Columns
-from amsjax._paths.chain import IN_B, Chain, State
-from amsjax._paths.crew import Crew
-from amsjax._paths.lanes import Lanes, Stepper
-from amsjax._paths.path_scheme import PathScheme
-from amsjax._paths.setup import make_stepper
+from amsjax._lanes.chain import IN_B, Chain, State
+from amsjax._lanes.crew import Crew
+from amsjax._lanes.lanes import Lanes, Stepper
+from amsjax._lanes.path_scheme import PathScheme
+from amsjax._lanes.setup import make_stepper
 from amsjax._xla.kernels import take
 from amsjax._xla.numerics import LongSum
 

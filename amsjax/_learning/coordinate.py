@@ -11,9 +11,9 @@ from jax import Array
 
 from amsjax._estimates import storage
 from amsjax._estimates.storage import FilePath
+from amsjax._lanes.rules import RULES, context_of, depends_on_time
+from amsjax._lanes.setup import require_transition
 from amsjax._learning.network import Network
-from amsjax._paths.rules import RULES, context_of, depends_on_time
-from amsjax._paths.setup import require_transition
 from amsjax._problems.calling import Context, boolean_scalar, call
 from amsjax._problems.pinning import pinned
 from amsjax._problems.pytrees import numbers_as_leaves

@@ -23,12 +23,12 @@ from amsjax import _checks
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.progress import progress_bar
 from amsjax._errors import AmsError
+from amsjax._lanes.chain import IN_A, IN_B, trace_chain
+from amsjax._lanes.rules import RULES, PathState, context_of
+from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
 from amsjax._learning.coordinate import feature_vector, features_for, with_network
 from amsjax._learning.network import Network, Student, fit
 from amsjax._learning.sampling import TRIALS_PER_STATE, pilot_states, trial_ends
-from amsjax._paths.chain import IN_A, IN_B, trace_chain
-from amsjax._paths.rules import RULES, PathState, context_of
-from amsjax._paths.setup import DEFAULT_MAX_STEPS, require_transition
 from amsjax._problems.calling import Context, call
 from amsjax._problems.pinning import pinned
 from amsjax._problems.streams import root_key, side_key

@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from amsjax._ams.plan import AmsPlan
 from amsjax._driver.options import Options
 from amsjax._driver.run import run
 from amsjax._driver.scheme import static
 from amsjax._estimates.estimate import Estimate
 from amsjax._estimates.runs import Columns
-from amsjax._paths.ams_plan import AmsPlan
-from amsjax._paths.chain import GOING, IN_A, Chain, Rules, Sighting, State, trace_chain
-from amsjax._paths.lanes import Lanes
-from amsjax._paths.observer import Observer, Weighted
-from amsjax._paths.record import Record
-from amsjax._paths.rules import RULES, PathState
+from amsjax._lanes.chain import GOING, IN_A, Chain, Rules, Sighting, State, trace_chain
+from amsjax._lanes.lanes import Lanes
+from amsjax._lanes.observer import Observer, Weighted
+from amsjax._lanes.rules import RULES, PathState
 from amsjax._problems.transition import Transition
 from amsjax._xla.kernels import put
 from amsjax._xla.threefry import threefry
@@ -49,7 +48,7 @@ class _Sampler(Observer):
     def report(self, notes: Samples, working: Weighted) -> Samples:
         return jax.tree.map(lambda c: c[:-1].reshape(-1, self.size, *c.shape[1:]), notes)
 
-    def columns(self, report: Samples, record: Record) -> Columns:
+    def columns(self, report: Samples, run: Any, status: Any) -> Columns:
         return {"filled": report.filled} | {f"state/{i}": c for i, c in enumerate(report.state)}
 
     def keep(self, notes: Samples, slot: Array, place: Array, lanes: Lanes, mask: Array) -> Samples:

@@ -11,10 +11,11 @@ from amsjax._driver.batches import BATCH, Batches, batch_columns
 from amsjax._driver.options import Options
 from amsjax._driver.scheme import operand
 from amsjax._estimates.runs import Columns
+from amsjax._particles import setup
+from amsjax._particles.scheme import Report, StaticScheme, Work, status_of
+from amsjax._particles.tally import Outcome
 from amsjax._problems.exceedance import Exceedance
-from amsjax._static import setup
-from amsjax._static.scheme import Report, StaticScheme, Work, status_of
-from amsjax._static.tally import Outcome
+from amsjax._static.problem import goal_of, kernel_of
 from amsjax._xla.kernels import count, indices
 
 
@@ -61,8 +62,8 @@ class DirectSamples(StaticScheme):
 
 
 def direct_samples(key: Any, problem: Exceedance, batches: Batches, how: Options) -> DirectSamples:
-    kernel = setup.kernel_of(problem)
-    goal = setup.goal_of(problem, kernel)
+    kernel = kernel_of(problem)
+    goal = goal_of(problem, kernel)
     sizes = setup.Sizes(n_particles=1, n_moves=1, n_kept=0, side_by_side=BATCH, moves=False)
     return DirectSamples(
         *setup.scheme_fields(key, kernel, goal, sizes, batches.n_runs, how), batches

@@ -16,10 +16,7 @@ from jax.extend.core import Literal
 
 from amsjax._driver.scheme import static
 from amsjax._driver.tuning import Workload, default_target
-from amsjax._problems import streams
-from amsjax._problems.inputs import Independent, StandardNormal
-from amsjax._problems.marginals import Tables
-from amsjax._static.kernel import (
+from amsjax._particles.kernel import (
     Kernel,
     Orders,
     Particles,
@@ -28,6 +25,9 @@ from amsjax._static.kernel import (
     result_dtype,
     trace_score,
 )
+from amsjax._problems import streams
+from amsjax._problems.inputs import Independent, StandardNormal
+from amsjax._problems.marginals import Tables
 from amsjax._xla.jaxprs import literal_value, opened
 from amsjax._xla.kernels import as_one_kernel, computed_once, indices, select
 from amsjax._xla.threefry import Words

@@ -1,22 +1,17 @@
 """The probability of an `Exceedance`: the last-particle algorithm and subset simulation."""
 
-from typing import Any, Literal, Unpack, cast
+from typing import Any, Unpack, cast
 
 import numpy as np
 
 from amsjax._checks import fraction, whole_number
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
+from amsjax._particles import setup
+from amsjax._particles.estimate import StaticEstimate
 from amsjax._problems.exceedance import Exceedance
-from amsjax._static import setup
-from amsjax._static.estimate import StaticEstimate
-from amsjax._static.events import ESTIMATORS
-from amsjax._static.kernel import Kernel
-from amsjax._static.scheme import Goal
+from amsjax._static.problem import goal_of, kernel_of, settings_of_inputs
 from amsjax._static.subsets import Subsets
-from amsjax._static.walks import Walks, batch_size
-
-Estimator = Literal["strict", "non_strict", "poisson"]
 
 
 def last_particle(
@@ -26,7 +21,7 @@ def last_particle(
     n_particles: int = 1000,
     n_runs: int | None = None,
     n_moves: int = 20,
-    estimator: Estimator = "poisson",
+    estimator: setup.Estimator = "poisson",
     levels: Any = None,
     n_failure_samples: int = 16,
     patience: int = setup.DEFAULT_PATIENCE,
@@ -68,45 +63,16 @@ def last_particle(
         '1e-09'
     """
     how = Options.of("last_particle", options)
-    kernel = setup.kernel_of(problem)
-    goal = setup.goal_of(problem, kernel, levels, patience, min_log_probability)
+    kernel = kernel_of(problem)
+    goal = goal_of(problem, kernel, levels, patience, min_log_probability)
     n_runs = how.run_count(n_runs, setup.DEFAULT_RUNS)
-    scheme = walks(
+    scheme = setup.walks(
         key, kernel, goal, n_particles, n_runs, n_moves, estimator, n_failure_samples, how
     )
-    settings = settings_of_walks(scheme, problem)
+    settings = setup.settings_of_walks(scheme) | settings_of_inputs(problem)
     if levels is not None:
         settings["levels"] = np.asarray(levels, float).tolist()
     return cast(StaticEstimate, run(key, scheme, n_runs, how, "last_particle", settings))
-
-
-def walks(
-    key: Any,
-    kernel: Kernel,
-    goal: Goal,
-    n_particles: int,
-    n_runs: int | None,
-    n_moves: int,
-    estimator: str,
-    n_failure_samples: int,
-    how: Options,
-) -> Walks:
-    """Check the settings of a method that is built on increasing walks."""
-    n = whole_number("n_particles", n_particles, low=2, high=setup.MOST_PARTICLES)
-    n_moves = whole_number("n_moves", n_moves, high=setup.MOST_MOVES)
-    n_kept = min(whole_number("n_failure_samples", n_failure_samples, low=0), n)
-    if estimator not in ESTIMATORS:
-        raise ValueError(f"estimator must be one of {', '.join(ESTIMATORS)}, not {estimator!r}.")
-    # Fewer lanes than walks in a batch, or most would wait for the slowest walk.
-    side_by_side = max(batch_size(n) // (4 if kernel.is_exact else 2), 1)
-    sizes = setup.Sizes(n, 1 if kernel.is_exact else n_moves, n_kept, side_by_side)
-    fields = setup.scheme_fields(key, kernel, goal, sizes, n_runs, how)
-    return Walks(*fields, estimator, marks=np.zeros(0, np.int32))
-
-
-def settings_of_walks(scheme: Walks, problem: Exceedance | None) -> dict[str, Any]:
-    own = {"n_particles": scheme.n, "n_moves": scheme.shape.n_moves, "estimator": scheme.estimator}
-    return own | setup.settings_of(problem, scheme)
 
 
 def subset_simulation(
@@ -154,13 +120,14 @@ def subset_simulation(
     n_runs = how.run_count(n_runs, setup.DEFAULT_RUNS)
     n_moves = whole_number("n_moves", n_moves, high=setup.MOST_MOVES)
     n_kept = min(whole_number("n_failure_samples", n_failure_samples, low=0), n_seeds)
-    kernel = setup.kernel_of(problem)
+    kernel = kernel_of(problem)
     if kernel.is_exact:
         raise ValueError(
             "subset_simulation needs a Markov move. Give Sampler one, or use last_particle."
         )
-    goal = setup.goal_of(problem, kernel, None, patience, min_log_probability)
+    goal = goal_of(problem, kernel, None, patience, min_log_probability)
     sizes = setup.Sizes(n, n_moves, n_kept, side_by_side=n_seeds)
     scheme = Subsets(*setup.scheme_fields(key, kernel, goal, sizes, n_runs, how), n_seeds)
-    settings = {"n_particles": n, "p0": p0, "n_moves": n_moves} | setup.settings_of(problem, scheme)
+    settings = {"n_particles": n, "p0": p0, "n_moves": n_moves} | setup.settings_of(scheme)
+    settings |= settings_of_inputs(problem)
     return cast(StaticEstimate, run(key, scheme, n_runs, how, "subset_simulation", settings))

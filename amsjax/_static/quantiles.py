@@ -13,10 +13,10 @@ from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
 from amsjax._estimates import summary
 from amsjax._estimates.estimate import Estimate
+from amsjax._particles import estimate as static
+from amsjax._particles import setup
 from amsjax._problems.exceedance import Exceedance
-from amsjax._static import estimate as static
-from amsjax._static import setup
-from amsjax._static.methods import settings_of_walks, walks
+from amsjax._static.problem import kernel_of, settings_of_inputs
 
 # Each run notes its score at these standard deviations of the Poisson count from its median.
 _DEVIATIONS = np.linspace(-5, 5, 101)
@@ -151,15 +151,17 @@ def quantile(
         fraction("probability", probability),
         how.run_count(n_runs, setup.DEFAULT_RUNS),
     )
-    kernel = setup.kernel_of(problem)
+    kernel = kernel_of(problem)
     goal = setup.make_goal(kernel, math.inf, False, patience, min_log_probability=-1e30)
-    scheme = walks(key, kernel, goal, n_particles, n_runs, n_moves, "poisson", 0, how)
+    scheme = setup.walks(key, kernel, goal, n_particles, n_runs, n_moves, "poisson", 0, how)
     marks = _marks(probability, scheme.n)
     if marks[-1] > INT32_MAX // 2:
         raise ValueError(
             "n_particles × −log(probability) must be below 1e9. Use more runs instead."
         )
     scheme = dataclasses.replace(scheme, marks=marks.astype(np.int32))
-    settings = {"probability": probability} | settings_of_walks(scheme, problem)
+    settings = (
+        {"probability": probability} | setup.settings_of_walks(scheme) | settings_of_inputs(problem)
+    )
     estimate = run(key, scheme, n_runs, how, "quantile", settings)
     return Quantile(estimate)

@@ -13,10 +13,7 @@ from jax import Array
 from amsjax._driver.machine import tree_bytes
 from amsjax._driver.scheme import static
 from amsjax._driver.tuning import Workload
-from amsjax._problems import streams
-from amsjax._problems.calling import as_arrays, call, like
-from amsjax._problems.inputs import Sampler
-from amsjax._static.kernel import (
+from amsjax._particles.kernel import (
     Kernel,
     Orders,
     Particles,
@@ -25,6 +22,9 @@ from amsjax._static.kernel import (
     result_dtype,
     trace_score,
 )
+from amsjax._problems import streams
+from amsjax._problems.calling import as_arrays, call, like
+from amsjax._problems.inputs import Sampler
 from amsjax._xla.kernels import computed_once
 from amsjax._xla.threefry import Words
 from amsjax._xla.traced import Traced, trace

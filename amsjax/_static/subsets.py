@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from amsjax._driver.scheme import static
+from amsjax._particles.kernel import Orders, Particles, kth_lowest_rank
+from amsjax._particles.scheme import StaticScheme, Work
+from amsjax._particles.tally import Outcome, Tally
 from amsjax._problems import streams
-from amsjax._static.kernel import Orders, Particles, kth_lowest_rank
-from amsjax._static.scheme import StaticScheme, Work
-from amsjax._static.tally import Outcome, Tally
 from amsjax._xla.kernels import count, count_before, indices, put, select, take
 
 

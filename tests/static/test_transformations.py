@@ -10,8 +10,9 @@ from scipy import stats
 
 import amsjax
 from amsjax import Exceedance, Formula, Independent, StandardNormal
+from amsjax._counting import gibbs
 from amsjax._driver import tuning
-from amsjax._static import gaussian, gibbs
+from amsjax._static import gaussian
 from tests.support.statistics import assert_unbiased
 
 KEY = jax.random.key(0)

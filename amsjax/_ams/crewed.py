@@ -1,0 +1,156 @@
+"""AMS with several lanes for each run: the scheme for large k (Bréhier §2.5).
+
+An iteration is one pass over all n levels and then K paths, shared among the run's lanes. A child
+takes its stream number from its place in the queue, so the result is the same for any crew.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from amsjax._ams.branching import Nursery, Replica, newcomers
+from amsjax._ams.record import Record
+from amsjax._ams.scheme import AmsScheme, Report
+from amsjax._lanes.chain import IN_B
+from amsjax._lanes.crew import Queue
+from amsjax._problems import streams
+from amsjax._xla.kernels import blank_table, count, put, select, take
+from amsjax._xla.numerics import kth_lowest
+from amsjax._xla.threefry import threefry
+
+
+class Work(NamedTuple):
+    record: Record
+    level: Array
+    first_child: Array  # the stream number of the first job in the queue
+    queue: Queue  # the retired replicas, then the survivors
+    notes: Any  # the observer's
+    nursery: Nursery
+    replicas: Replica  # a table [run × replica]
+    tops: Array  # their maximum levels
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CrewAms(AmsScheme):
+    """Ticks work through the queue; between rounds, a run whose queue is drained iterates."""
+
+    @property
+    def round_ticks(self) -> int:
+        return 8 if self.tuning.on_cpu else 32  # a GPU asks the host at the end of each round
+
+    def blank(self) -> Work:
+        vacant = jnp.full(self.slots, -1, jnp.int32)
+        nursery = Nursery.empty(self.stepper, self.tuning.lanes)
+        return Work(
+            Record.opening(vacant, self.level_dtype),
+            jnp.zeros(self.slots, self.level_dtype),
+            vacant,
+            Queue.empty(self.crew),
+            self.observer.blank(self.stepper.chain, self.slots, self.n),
+            nursery,
+            *blank_table((nursery.child, nursery.lanes.top), self.slots * self.n),
+        )
+
+    def start(self, work: Work, fresh: Array, run: Array) -> Work:
+        return work._replace(
+            record=select(fresh, Record.opening(run, self.level_dtype), work.record),
+            first_child=jnp.where(fresh, 0, work.first_child),
+            queue=work.queue.restart(fresh, self.n),
+            notes=self.observer.start(work.notes, fresh),
+            nursery=work.nursery.release(self.crew.to_lanes(fresh)),
+        )
+
+    def tick(self, work: Work) -> Work:
+        crew = self.crew
+        work = self.branch_at_crossing(self.replace_retired(work))
+        nursery, steps = work.nursery.advance_block(self.stepper, crew.to_lanes(work.record.run))
+        record = work.record._replace(steps=work.record.steps.plus(crew.by_run(steps).sum(axis=1)))
+        record = record.fail(crew.worst_failure(nursery.lanes))
+        return self.file_complete(work._replace(nursery=nursery, record=record))
+
+    def end_round(self, work: Work) -> Work:
+        ready = work.queue.is_drained(self.crew, work.nursery.lanes.idle) & ~work.record.done
+        # Not only_if: the levels do not change in there, so XLA would hoist the pass over them.
+        kept = "record", "level", "first_child", "queue", "notes"
+
+        def parts(work: Work) -> dict[str, Any]:
+            return {name: getattr(work, name) for name in kept}
+
+        changes = lax.cond(
+            ready.any(), lambda: parts(self.retire_lowest(work, ready)), lambda: parts(work)
+        )
+        return work._replace(**changes)
+
+    def report(self, work: Work) -> Report:
+        tops = self.crew.dense(work.tops)
+        working = self.weighted(work.record, tops, jnp.ones_like(tops, bool))
+        observed = self.observer.report(work.notes, working)
+        return Report(work.record, self.crew.failed_state(work.nursery.lanes), observed)
+
+    def retire_lowest(self, work: Work, ready: Array) -> Work:
+        """The level computation step, the stopping criterion, and the partition of replicas."""
+        tops = self.crew.dense(work.tops)
+        level = kth_lowest(tops, self.k)
+        retired = tops <= level[:, None]
+        n_retired = count(retired)
+        above_z_max = level > self.stepper.chain.z_max
+        stopping = ready & (above_z_max | (n_retired == self.n))
+        going = ready & ~stopping
+        record = work.record.finish(stopping, extinct=~above_z_max)
+        return work._replace(
+            record=record.count_iteration(going, n_retired, self.n, self.k),
+            level=jnp.where(going, level, work.level),
+            first_child=jnp.where(going, self.n + record.resampled, work.first_child),
+            queue=work.queue.refill(self.crew, going, retired),
+            notes=self.observer.retire(
+                work.notes, self.weighted(work.record, tops, retired & going[:, None])
+            ),
+        )
+
+    def replace_retired(self, work: Work) -> Work:
+        """Give idle lanes one of the n first paths, or a retired replica to replace."""
+        crew = self.crew
+        idle = work.nursery.lanes.idle & crew.to_lanes(~work.record.done)
+        queue, served, place = work.queue.hand_out(crew, idle)
+        run, stream = crew.to_lanes(work.record.run), crew.to_lanes(work.first_child) + place
+        starting = stream < self.n
+        nursery = work.nursery.conceive(
+            served,
+            row=jnp.where(starting, place, queue.replica_at(crew, place)),
+            stream=stream,
+            parent=select(
+                starting, newcomers(self.stepper, run, stream), self.pick_parent(work, stream)
+            ),
+            level=crew.to_lanes(work.level),
+        )
+        return work._replace(queue=queue, nursery=nursery)
+
+    def pick_parent(self, work: Work, stream: Array) -> Replica:
+        """A uniform draw among this iteration's survivors."""
+        crew = self.crew
+        key = streams.stream_key(self.stepper.root, crew.to_lanes(work.record.run), streams.CHOICES)
+        n_survivors = crew.to_lanes(self.n - work.queue.length)
+        place = self.n - 1 - streams.wide_index_below(threefry(key, stream, 0), n_survivors)
+        return take(work.replicas, crew.lane_rows(work.queue.replica_at(crew, place)))
+
+    def file_complete(self, work: Work) -> Work:
+        """Write each finished child over the replica that it replaces."""
+        nursery, complete = work.nursery, work.nursery.complete
+        in_b = count(self.crew.by_run(complete & (nursery.lanes.ending == IN_B)))
+        replicas, tops = put(
+            (work.replicas, work.tops),
+            self.crew.lane_rows(nursery.row),
+            (nursery.child, nursery.lanes.top),
+            complete,
+        )
+        return work._replace(
+            record=work.record._replace(in_b=work.record.in_b + in_b),
+            nursery=nursery.release(complete),
+            replicas=replicas,
+            tops=tops,
+            notes=self.note_complete(work),
+        )

@@ -1,0 +1,166 @@
+"""The paths that reach B."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+from scipy import special
+
+from amsjax._ams.family import Births, FamilyTree, Lineage, lineages_to_b
+from amsjax._ams.method import ams
+from amsjax._ams.plan import AmsPlan
+from amsjax._ams.retracing import retrace
+from amsjax._checks import is_traced, whole_number
+from amsjax._driver.machine import tree_bytes
+from amsjax._driver.options import Options, RunOptions
+from amsjax._driver.run import run
+from amsjax._errors import AmsError
+from amsjax._estimates.estimate import Estimate
+from amsjax._lanes.chain import trace_chain
+from amsjax._lanes.rules import RULES
+from amsjax._lanes.setup import DEFAULT_MAX_STEPS
+from amsjax._problems.observables import Observable
+from amsjax._problems.transition import Transition
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Paths:
+    """Weighted paths from the start to B. Each list and array has one entry for each path.
+
+    Attributes:
+        states: The states of a path, with time along the first axis of each array: steps 0,
+            `stride`, 2 `stride`, ..., and the last. None for a path that did not fit.
+        steps: How many steps the path took.
+        log_weights: The logs of weights that sum to `estimate.probability`.
+        run: The run that made the path.
+        ancestor: Which of that run's first replicas the path descends from. Paths with the same
+            ancestor share their beginning (Bréhier, Remark 5.4).
+        stride: The steps between two states that are kept.
+        estimate: The estimate from the same runs.
+    """
+
+    states: list[Any]
+    steps: np.ndarray
+    log_weights: np.ndarray
+    run: np.ndarray
+    ancestor: np.ndarray
+    stride: int
+    estimate: Estimate
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weights scaled to sum to 1: the law of a path, given that it reaches B."""
+        return special.softmax(self.log_weights) if len(self) else np.zeros(0)
+
+    @property
+    def omitted(self) -> list[int]:
+        """The paths whose states did not fit in `max_bytes`."""
+        return [i for i, states in enumerate(self.states) if states is None]
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __repr__(self) -> str:
+        families = len(set(zip(self.run, self.ancestor, strict=True)))
+        omitted = (
+            f", {len(self.omitted):,} of them omitted for lack of memory" if self.omitted else ""
+        )
+        return f"{len(self):,} reactive paths from {families:,} ancestors{omitted}\n{self.estimate}"
+
+
+def reactive_paths(
+    key: Any,
+    problem: Transition,
+    *,
+    n_replicas: int = 100,
+    k: int = 1,
+    n_runs: int = 20,
+    stride: int = 1,
+    max_bytes: int = 10**9,
+    observables: Mapping[str, Observable] | None = None,
+    levels: Any = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    **options: Unpack[RunOptions],
+) -> Paths:
+    """Run `ams`, and return every replica that ends in B as a whole path from the start.
+
+    The runs are those that `ams` makes with the same key and settings. They are made once for the
+    estimate and once more to note who branched from whom; each path is then simulated again from
+    its streams. So the step must be repeatable, and this cannot run under `jax.jit`.
+
+    Args:
+        key, problem, n_replicas, k, n_runs, observables, levels, max_steps: As for `ams`.
+        stride: Keep one state in this many, and the last.
+        max_bytes: The most memory for all states together. A path that does not fit is left out
+            whole, with a warning, and listed in `omitted`.
+        **options: How to run; see `RunOptions`.
+    """
+    stride, max_bytes = (
+        whole_number("stride", stride),
+        whole_number("max_bytes", max_bytes, 0, 2**62),
+    )
+    how = Options.of("reactive_paths", options)
+    if is_traced((key, problem)):
+        raise TypeError("reactive_paths returns arrays of many lengths: call it outside jax.jit.")
+    estimate = ams(
+        key,
+        problem,
+        n_replicas=n_replicas,
+        k=k,
+        n_runs=n_runs,
+        observables=observables,
+        levels=levels,
+        max_steps=max_steps,
+        **options,
+    )
+    plan = AmsPlan.of(n_replicas, k, estimate.n_runs, max_steps, how.for_a_side_job())
+    n_paths = plan.n + estimate.runs.resampled
+    tree = FamilyTree(capacity=1 << int(n_paths.max()).bit_length())
+    chain = trace_chain(problem, RULES)
+    scheme = plan.scheme(key, chain, tree)
+    again = run(key, scheme, plan.n_runs, plan.options, "ams", plan.settings).runs
+    if (plan.n + again.resampled > tree.capacity).any():
+        raise AmsError("The same key gave other runs. Paths need a step that is repeatable.")
+
+    runs: list[int] = []
+    lineages: list[Lineage] = []
+    log_weights: list[float] = []
+    for i in range(estimate.n_runs):
+        births = Births(*(again[name][i] for name in Births._fields))
+        found = lineages_to_b(births, plan.n, plan.n + again.resampled[i])
+        share = again.log_probability[i] - math.log(max(len(found), 1) * estimate.n_runs)
+        runs += [i] * len(found)
+        lineages += found
+        log_weights += [share] * len(found)
+    steps = np.array([sum(lineage.steps) for lineage in lineages], np.int64)
+    state_bytes = tree_bytes(jax.tree.unflatten(chain.layout.tree, chain.layout.leaves).x)
+    fitting = _those_that_fit((-(-steps // stride) + 1) * state_bytes, max_bytes)
+    paths = retrace(
+        scheme.stepper, [runs[i] for i in fitting], [lineages[i] for i in fitting], stride
+    )
+    kept = dict(zip(fitting, paths, strict=True))
+    return Paths(
+        [kept.get(i) for i in range(len(runs))],
+        steps,
+        np.array(log_weights),
+        np.array(runs, np.int64),
+        np.array([lineage.streams[0] for lineage in lineages], np.int64),
+        stride,
+        estimate,
+    )
+
+
+def _those_that_fit(sizes: np.ndarray, max_bytes: int) -> list[int]:
+    """The first paths, rather than the shortest, so that the ones kept are a fair sample."""
+    n_fitting = int(np.searchsorted(np.cumsum(sizes), max_bytes, side="right"))
+    if n_fitting < len(sizes):
+        warnings.warn(
+            f"{len(sizes) - n_fitting:,} of {len(sizes):,} reactive paths did not fit and are "
+            f"listed in `omitted`. Raise max_bytes to {sizes.sum():,}, or raise stride.",
+            stacklevel=3,
+        )
+    return list(range(n_fitting))

@@ -1,0 +1,63 @@
+"""What the schemes that run AMS have in common."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from amsjax._ams.record import Record
+from amsjax._driver.scheme import operand, static
+from amsjax._estimates.runs import Columns
+from amsjax._lanes.chain import State
+from amsjax._lanes.crew import Crew
+from amsjax._lanes.observer import Observer, Weighted
+from amsjax._lanes.path_scheme import PathScheme
+from amsjax._xla.kernels import indices
+
+
+class Report(NamedTuple):
+    record: Record
+    last_state: State
+    observed: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class AmsScheme(PathScheme):
+    """AMS with `n` replicas, of which at least `k` retire at each iteration."""
+
+    n: int = static()
+    k: int = static()
+    observer: Observer = operand()
+
+    @property
+    def crew(self) -> Crew:
+        return Crew(self.slots, self.tuning.lanes // self.slots, self.n)
+
+    def done(self, work: Any) -> Array:
+        return work.record.done
+
+    def weighted(self, record: Record, tops: Array, mask: Array) -> Weighted:
+        """All replicas, at the weight of the working ones."""
+        log_weight = record.log_weight(self.n, self.k)[:, None]
+        return Weighted(self.crew.run_rows(indices(self.n)), tops, log_weight, mask)
+
+    def branch_at_crossing(self, work: Any) -> Any:
+        """For work with a nursery: turn the replays that have crossed into children."""
+        nursery = work.nursery
+        notes = self.observer.branch(
+            work.notes, self.crew.slot, nursery.child.stream, nursery.lanes, nursery.branching
+        )
+        return work._replace(nursery=nursery.branch_at_crossing(), notes=notes)
+
+    def note_complete(self, work: Any) -> Any:
+        """For work with a nursery: the observer's notes, once it has seen the finished children."""
+        nursery, crew = work.nursery, self.crew
+        rows = crew.lane_rows(nursery.row)
+        return self.observer.file(
+            work.notes, self.stepper.chain, crew.slot, rows, nursery.lanes, nursery.complete
+        )
+
+    def columns(self, report: Report) -> Columns:
+        record = report.record
+        observed = self.observer.columns(report.observed, record.run, record.status)
+        return record.columns(self.n, self.k) | observed

@@ -1,0 +1,1 @@
+"""Counting the models of a formula."""

@@ -1,0 +1,123 @@
+"""Lanes: many paths stepped side by side, a block of steps at a time.
+
+A lane follows one stream from a given state until the path ends or its level passes a ceiling.
+Simulating a new path and replaying an old one are the same work in the same compiled code, so a
+replay gives the same bits.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from amsjax._driver.tuning import Tuning
+from amsjax._errors import Status
+from amsjax._lanes.chain import GOING, IDLE, Chain, State
+from amsjax._problems.streams import stream_key
+from amsjax._xla.kernels import computed_once, indices, select
+
+# Stream numbers are int32; this leaves room for one more iteration of the largest run.
+MOST_REPLICAS = 2**27
+MOST_PATHS = 2**31 - 1 - 2 * MOST_REPLICAS
+
+
+class Lanes(NamedTuple):
+    """The leading axis of every array is the lane."""
+
+    state: State  # the last finite state of the path
+    ahead: State  # the state after it, not yet inspected
+    top: Array  # the highest level so far
+    ceiling: Array  # the lane stops at the first state strictly above this level
+    stream: Array
+    seen: Array  # the states inspected on this stream: one more than the steps taken
+    ending: Array
+
+    @property
+    def steps(self) -> Array:
+        """The steps taken on this stream."""
+        return jnp.maximum(self.seen - 1, 0)
+
+    @property
+    def moving(self) -> Array:
+        return (self.ending == GOING) & (self.top <= self.ceiling)
+
+    @property
+    def crossed(self) -> Array:
+        """Whether the lane stands on its first state above the ceiling."""
+        return (self.top > self.ceiling) & (self.ending != IDLE) & ~self.failed
+
+    @property
+    def ended(self) -> Array:
+        """Whether the path has reached A or B."""
+        return (self.ending < GOING) & (self.ending != IDLE)
+
+    @property
+    def idle(self) -> Array:
+        return self.ending == IDLE
+
+    @property
+    def failed(self) -> Array:
+        return self.ending > GOING
+
+    def launch(self, mask: Array, state: State, stream: Array, ceiling: Any, top: Any) -> "Lanes":
+        """Set the masked lanes off from `state`, on the first step of `stream`."""
+        fresh = Lanes(state, state, top, ceiling, stream, np.int32(0), np.int32(GOING))  # type: ignore[arg-type]
+        return select(mask, fresh, self)
+
+    def mark(self, mask: Array, ending: int) -> "Lanes":
+        return self._replace(ending=jnp.where(mask, np.int32(ending), self.ending))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    """All that lanes need in order to move."""
+
+    chain: Chain
+    root: Array  # the words of the user's key
+    max_steps: Array
+    tuning: Tuning = dataclasses.field(metadata={"static": True})
+
+    def first_states(self, run: Array, stream: Array) -> State:
+        return self.chain.begin(stream_key(self.root, run, stream), run)
+
+    def idle_lanes(self, count: int) -> Lanes:
+        """Idle lanes keep stepping unseen, so even they hold a state that the step accepts."""
+        zeros = jnp.zeros(count, jnp.int32)
+        # XLA's simplifier goes round in circles on a hash of equal constants.
+        state = self.first_states(zeros, indices(count))
+        level = jnp.zeros(count, self.chain.layout.level_dtype)
+        return Lanes(state, state, level, level, zeros, zeros, zeros + IDLE)
+
+    def advance_block(self, lanes: Lanes, run: Array) -> Lanes:
+        """Move every moving lane by up to one block of steps. `run` gives each lane's run."""
+        return self.film_block(lanes, run)[0]
+
+    def film_block(self, lanes: Lanes, run: Array) -> tuple[Lanes, State]:
+        """`advance_block`, and the state after each step of the block."""
+        key = computed_once(stream_key(self.root, run, lanes.stream))
+
+        def one_step(lanes: Lanes, noise: Array) -> tuple[Lanes, State]:
+            # Each decision reads only the loop's carry. XLA copies an expression into every
+            # consumer, and two copies may round differently.
+            moving = lanes.moving
+            sighting = self.chain.inspect(lanes.ahead)
+            if self.chain.calls_host:  # which must get exactly the lanes that go on
+                sighting = computed_once(sighting)
+            live = moving & (sighting.ending == GOING) & (sighting.level <= lanes.ceiling)
+            state = select(moving & sighting.finite, lanes.ahead, lanes.state)
+            return lanes._replace(
+                state=state,
+                ahead=self.chain.step(noise, state, live),
+                top=jnp.where(moving & (sighting.level > lanes.top), sighting.level, lanes.top),
+                seen=lanes.seen + moving,
+                ending=jnp.where(moving, sighting.ending, lanes.ending),
+            ), state
+
+        noise = self.chain.draw_noise(key, lanes.seen, self.tuning.block)
+        lanes, film = lax.scan(one_step, lanes, noise, unroll=self.tuning.unroll)
+        too_long = (lanes.steps > self.max_steps) & ~lanes.idle & ~lanes.failed
+        return lanes.mark(too_long, Status.PATH_TOO_LONG), film

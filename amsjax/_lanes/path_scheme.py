@@ -1,0 +1,73 @@
+"""What all schemes over paths have in common: a stepper, and words for its failures."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from amsjax._driver.scheme import Scheme, static
+from amsjax._driver.tuning import Tuning
+from amsjax._errors import Status
+from amsjax._lanes.lanes import MOST_PATHS, Stepper
+
+_FAILURES = {
+    Status.NOT_FINITE: (
+        "a path became NaN or infinite; its last finite state was {state}. The likely cause is a "
+        "time step too large for the forces there (lower dt) or a function undefined there."
+    ),
+    Status.NAN_COORDINATE: (
+        "the coordinate is NaN at the state {state}. Make it defined wherever a path can go."
+    ),
+    Status.SETS_OVERLAP: "A and B overlap: in_a and in_b both hold at {state}. Make them disjoint.",
+    Status.B_BELOW_Z_MAX: (
+        "the state {state} is in B, but its coordinate is not above z_max = {z_max:g}. "
+        "Lower z_max until B lies inside {{coordinate > z_max}}."
+    ),
+    Status.PATH_TOO_LONG: (
+        "a path was in neither A nor B after max_steps = {max_steps:,} steps; it stood at {state}. "
+        "Check that every path ends, or raise max_steps."
+    ),
+    Status.REPLAY_FAILED: (
+        "replaying a path did not give the same path, so the step is not a pure function of its "
+        "key and state. Draw all its randomness from the key, or pass replay=False."
+    ),
+    Status.BAD_WEIGHT: (
+        "the variant's weight is not a positive finite number at the state {state}. Make it so."
+    ),
+    Status.TOO_MANY_PATHS: (
+        f"it reached the cap of {MOST_PATHS:,} paths in one run. Check that z_max can be reached, "
+        "or use fewer replicas and more runs."
+    ),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class PathScheme(Scheme):
+    """A scheme whose reports have a field `last_state`, for the sake of error messages."""
+
+    stepper: Stepper
+    slots: int = static()
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.stepper.tuning
+
+    @property
+    def level_dtype(self) -> np.dtype:
+        return self.stepper.chain.layout.level_dtype
+
+    def explain(self, status: Status, report: Any) -> str:
+        chain = self.stepper.chain
+        return _FAILURES[status].format(
+            state=_in_brief(chain.unflatten(report.last_state)),
+            z_max=float(chain.z_max),
+            max_steps=int(self.stepper.max_steps),
+        )
+
+
+def _in_brief(state: Any) -> str:
+    def brief(leaf: np.ndarray) -> str:
+        return " ".join(np.array2string(np.asarray(leaf), threshold=12, separator=", ").split())
+
+    return str(jax.tree.map(brief, state)).replace("'", "")

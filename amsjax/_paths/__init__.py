@@ -1,1 +1,0 @@
-"""Methods for the paths of a Markov chain."""

@@ -1,0 +1,1 @@
+"""Mean times, built from whole runs of a method."""
