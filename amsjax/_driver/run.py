@@ -1,5 +1,6 @@
 """From a scheme to an estimate."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -40,7 +41,8 @@ def run(
             raise ValueError(
                 "checkpoint, rtol and max_seconds need the host: call outside jax.jit."
             )
-        return make_estimate(run_traced(scheme, n_runs), method, settings, Cost())
+        estimate = make_estimate(run_traced(scheme, n_runs), method, settings, Cost())
+        return estimate._doubted(*scheme.caveats())
 
     run_bytes = compiled.sizes(scheme).report_bytes
     memory = machine.memory_bytes() / 2
@@ -57,4 +59,5 @@ def run(
         machine.require_memory(results, n_runs * run_bytes, memory, "Lower n_runs.")
     ledger = Ledger(n_runs, expected=min(n_runs, _FIRST_ROOM) if options.stops_early else n_runs)
     job = Job.of(key, scheme.problem if problem is None else problem, method, settings)
+    job = dataclasses.replace(job, _origin=job._origin.doubted(*scheme.caveats()))
     return Campaign(job, scheme, options, ledger).carry_out(redo=cut_short)

@@ -48,6 +48,10 @@ class Scheme(abc.ABC):
         nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Traced))
         return [node for node in nodes if isinstance(node, Traced)]
 
+    def caveats(self) -> tuple[str, ...]:
+        """Warnings that follow from the problem itself, before any run is made."""
+        return ()
+
     @abc.abstractmethod
     def blank(self) -> Any:
         """The work of vacant slots, which count as done."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import os
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -164,6 +164,10 @@ class Estimate:
         """What `rtol` bounds."""
         log_p, log_error = map(float, self._log_estimate)
         return math.exp(log_error - log_p)
+
+    def _doubted(self, *caveats: str) -> Self:
+        """The estimate with more warnings, which are saved and merged with it."""
+        return dataclasses.replace(self, _origin=self._origin.doubted(*caveats))
 
     def _find_warnings(self) -> tuple[str, ...]:
         return tuple(warnings(self.runs, self.settings, not np.isnan(self._log_estimate[1])))

@@ -12,7 +12,8 @@ class Origin:
         code: Of what the problem's functions compute, as this version of JAX traces them.
         numbers: Of the parameters and the constants alone, which no version of JAX changes.
         calls_host: Whether the problem calls outside code, which no digest can see into.
-        caveats: What could not be checked when these runs were put together.
+        caveats: Doubts on the problem itself, and what could not be checked when these runs were
+            put together.
     """
 
     keys: tuple[str, ...] = ()
@@ -27,6 +28,9 @@ class Origin:
         return dataclasses.replace(
             cls(**fields), keys=tuple(fields["keys"]), caveats=tuple(fields["caveats"])
         )
+
+    def doubted(self, *caveats: str) -> "Origin":
+        return dataclasses.replace(self, caveats=tuple(dict.fromkeys(self.caveats + caveats)))
 
     def same_problem(self, other: "Origin") -> bool:
         comparable = self.jax_version == other.jax_version
