@@ -69,36 +69,55 @@ def diagnose(runs: Runs, settings: Mapping[str, Any]) -> Diagnostics:
 
 
 def warnings(runs: Runs, settings: Mapping[str, Any], has_error_bar: bool) -> Iterator[str]:
-    """What a reader of the estimate should know."""
-    if failed := np.count_nonzero(runs.status):
-        name = Status(int(np.max(runs.status))).name
-        yield (
-            f"{failed:,} runs failed with status {name}, so there is no estimate. "
-            "Make the same call outside jax.jit and jax.vmap to see the cause."
-        )
+    """All that a reader of the estimate should know. No warning stands in for another."""
+    if np.any(runs.status):
+        yield from _about_failures(runs)  # there is no estimate to say more of
         return
     log_p = summary.log_estimate(runs)[0]
     if log_p == -math.inf and not np.any(runs.steps):
         yield "The start lies in A, so every path fails at once. Start just outside A."
     elif "samples" in runs:
-        if (hits := int(np.sum(runs.hits))) < _FEWEST_HITS:
-            yield (
-                f"Only {hits} samples reached the event, so the estimate says little beyond its "
-                "interval. Use more samples, or a splitting method."
-            )
+        yield from _about_the_hits(runs)
     elif log_p == -math.inf:
         yield "No run reached the event, so the estimate is 0. Use more runs, and larger ones."
-    elif not has_error_bar:
-        yield "One run gives no error bar. Use more runs."
-    elif 1 < len(runs) < _FEWEST_RUNS:
-        yield (
-            f"{len(runs)} runs are too few to judge the error bar by. "
-            f"Use at least {_FEWEST_RUNS}, and hundreds if you can."
-        )
-    elif len(runs) > 1:
-        yield from _about_the_spread(diagnose(runs, settings), len(runs), "n_particles" in settings)
+    else:
+        yield from _about_the_error_bar(len(runs), has_error_bar)
+        if len(runs) > 1:
+            found = diagnose(runs, settings)
+            yield from _about_the_spread(found, len(runs), "n_particles" in settings)
     if -math.inf < log_p < math.log(sys.float_info.min):
         yield "The probability is too small for a float. Read log_probability and log_interval()."
+    yield from _about_the_observables(runs)
+
+
+def _about_failures(runs: Runs) -> Iterator[str]:
+    statuses = np.asarray(runs.status)
+    for status, failed in zip(*np.unique(statuses[statuses != 0], return_counts=True), strict=True):
+        yield (
+            f"{failed:,} runs failed with status {Status(int(status)).name}, so there is no "
+            "estimate. Make the same call outside jax.jit and jax.vmap to see the cause."
+        )
+
+
+def _about_the_hits(runs: Runs) -> Iterator[str]:
+    if (hits := int(np.sum(runs.hits))) < _FEWEST_HITS:
+        yield (
+            f"Only {hits} samples reached the event, so the estimate says little beyond its "
+            "interval. Use more samples, or a splitting method."
+        )
+
+
+def _about_the_error_bar(n_runs: int, has_error_bar: bool) -> Iterator[str]:
+    if not has_error_bar:
+        yield "One run gives no error bar. Use more runs."
+    if 1 < n_runs < _FEWEST_RUNS:
+        yield (
+            f"{n_runs} runs are too few to judge the error bar by. "
+            f"Use at least {_FEWEST_RUNS}, and hundreds if you can."
+        )
+
+
+def _about_the_observables(runs: Runs) -> Iterator[str]:
     for name in runs.keys():
         if name.startswith(OVERALL) and not np.isfinite(runs[name]).all():
             yield (

@@ -76,7 +76,7 @@ class StaticEstimate(Estimate, methods=("last_particle", "subset_simulation")):
         if np.isneginf(self.log_probability):
             return own  # they say why no run reached the event
         if self._is_one_poisson_run:
-            return own + one_run(self)
+            own += one_run(self)
         return own + self._excess_spread() + general
 
     def _early_ends(self) -> tuple[str, ...]:
@@ -93,7 +93,7 @@ class StaticEstimate(Estimate, methods=("last_particle", "subset_simulation")):
                 "count as 0. Check that the threshold can be reached, or lower min_log_probability."
             ),
         }
-        if np.all(self.runs.extinct):  # while some survive, the mean is right
+        if np.isneginf(self.log_probability):  # while some survive, the mean is right
             causes["extinct"] = "ended with all particles at one score. Use estimator='poisson'."
         counts = {name: np.count_nonzero(self.runs[name]) for name in causes}
         return tuple(f"{n:,} of {self.n_runs:,} runs {causes[c]}" for c, n in counts.items() if n)
@@ -124,15 +124,18 @@ def poor_mixing(estimate: Estimate) -> tuple[str, ...]:
 
 def lost_tails(estimate: Estimate, log_probability: float) -> tuple[str, ...]:
     """Whether the tables of an `Independent` end too soon for an event this rare."""
-    tails = estimate.settings.get("lost_tails", [0.0])
-    lost = max(tails)
-    if lost < 1e-300 or math.log(_LOST_TAIL_MARGIN * lost) < log_probability:
-        return ()
-    return (
-        f"distributions[{tails.index(lost)}] is cut off at a tail probability of {lost:.1g}, "
-        "beyond which scipy's quantiles are inaccurate or too large, and that tail could matter "
-        "here. Use StandardNormal inputs and transform them in the score.",
-    )
+    tails = np.array(estimate.settings.get("lost_tails", [0.0]))
+    matter = (tails >= 1e-300) & (_LOST_TAIL_MARGIN * tails >= math.exp(log_probability))
+    warnings = []
+    for lost in np.unique(tails[matter])[::-1]:  # inputs of one law share a warning
+        first, *others = np.flatnonzero(tails == lost)
+        alike = f", like {len(others)} more," if others else ""
+        warnings.append(
+            f"distributions[{first}]{alike} is cut off at a tail probability of {lost:.1g}, "
+            "beyond which scipy's quantiles are inaccurate or too large, and that tail could "
+            "matter here. Use StandardNormal inputs and transform them in the score."
+        )
+    return tuple(warnings)
 
 
 def one_run(estimate: Estimate) -> tuple[str, ...]:

@@ -6,6 +6,9 @@ import pytest
 
 import amsjax
 from amsjax import models
+from amsjax._errors import Status
+from amsjax._estimates.estimate import Settings
+from amsjax._particles.estimate import StaticEstimate
 from benchmarks import calibration
 from tests.support.estimates import estimate_of
 from tests.support.problems import KEY
@@ -40,6 +43,39 @@ def test_the_tail_shape_of_a_power_law(shape):
 )
 def test_each_warning_is_printed(values, phrase):
     assert phrase in str(estimate_of(values))
+
+
+def test_too_few_runs_hide_no_other_warning():
+    said = estimate_of([0.0] * 17 + [0.01] * 2).warnings
+    phrases = ["19 runs are too few", "rests on about 2", "89% of the runs died", "times the ideal"]
+    assert len(said) == len(phrases)
+    assert all(phrase in warning for phrase, warning in zip(phrases, said, strict=True))
+
+
+def test_each_kind_of_failure_is_named():
+    status = np.array([Status.NOT_FINITE, 0, Status.PATH_TOO_LONG, Status.NOT_FINITE])
+    said = " ".join(estimate_of([math.nan, 0.1, math.nan, math.nan], status=status).warnings)
+    assert "2 runs failed with status NOT_FINITE" in said
+    assert "1 runs failed with status PATH_TOO_LONG" in said
+
+
+def static_estimate(logs, settings=(), **flags):
+    blank = dict.fromkeys(("stalled", "below_floor", "extinct", "sluggish"), np.zeros(len(logs)))
+    runs = estimate_of(np.ones(len(logs)), shift=np.array(logs), **blank | flags).runs
+    defaults = {"n_particles": 1000, "estimator": "poisson", "limits": [100, -900.0]}
+    return StaticEstimate(runs, "last_particle", Settings(defaults | dict(settings)))
+
+
+def test_a_static_estimate_shows_all_its_warnings():
+    tiny = " ".join(static_estimate([-800.0]).warnings)
+    assert "Poisson law" in tiny and "too small for a float" in tiny
+    zero = " ".join(static_estimate([-math.inf] * 2, stalled=[1, 0], extinct=[0, 1]).warnings)
+    assert "no higher score" in zero and "all particles at one score" in zero
+    cut = static_estimate([-20.0] * 20, {"lost_tails": [1e-9, 1e-30, 1e-10, 1e-9]}).warnings
+    assert [warning.partition(" is cut off")[0] for warning in cut] == [
+        "distributions[0], like 1 more,",
+        "distributions[2]",
+    ]
 
 
 def test_few_hits_of_direct_simulation_are_a_warning():
