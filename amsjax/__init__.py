@@ -14,6 +14,7 @@ from amsjax._estimates.estimate import Estimate, load
 from amsjax._estimates.merge import merge
 from amsjax._fixed.effort import fixed_effort
 from amsjax._fixed.splitting import fixed_splitting
+from amsjax._lanes.simulation import simulate
 from amsjax._learning.coordinate import load_coordinate, save_coordinate
 from amsjax._learning.learn import learn_coordinate
 from amsjax._monte_carlo import monte_carlo
@@ -78,6 +79,7 @@ __all__ = [
     "read_dimacs",
     "return_times",
     "save_coordinate",
+    "simulate",
     "subset_simulation",
     "theory",
     "transition_time",

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from typing import Any
 
 import jax
@@ -13,6 +14,45 @@ INT32_MAX = 2**31 - 1
 def is_traced(tree: Any) -> bool:
     """Whether some leaf has no value yet, as under `jax.jit` or `jax.vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def refuse_derivatives(method: str, tree: Any) -> None:
+    """Raise if JAX differentiates with respect to a leaf, now or through an enclosing jit."""
+
+    @jax.custom_jvp
+    def guard(*leaves: Any) -> Any:
+        return leaves
+
+    @guard.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        raise TypeError(
+            f"{method} has no derivative: its estimate is made of counts, whose derivative is 0 "
+            "whatever that of the probability. Take a finite difference of two estimates, or pass "
+            "the parameters through jax.lax.stop_gradient."
+        )
+
+    if traced := [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]:
+        guard(*traced)
+
+
+def require_host(method: str, tree: Any) -> None:
+    """For a method that decides on the host what to do next, and so cannot be transformed."""
+    refuse_derivatives(method, tree)
+    if is_traced(tree):
+        raise TypeError(f"{method} works on the host: call it outside jax.jit and jax.vmap.")
+
+
+def mind_units(name: str, value: Any) -> None:
+    """Warn of a quantity of OpenMM, pint, astropy or the like, which NumPy strips of its unit."""
+    for leaf in jax.tree.leaves(value):
+        for attribute in ("unit", "units"):
+            if not callable(leaf) and (unit := getattr(leaf, attribute, None)) is not None:
+                warnings.warn(
+                    f"{name} has the unit {unit}, and amsjax converts no units. Pass plain "
+                    "numbers, all in one system of units, as with value_in_unit or .to().",
+                    stacklevel=2,
+                )
+                return
 
 
 def whole_number(name: str, value: Any, low: int = 1, high: int = INT32_MAX) -> int:
@@ -36,6 +76,7 @@ def whole_number(name: str, value: Any, low: int = 1, high: int = INT32_MAX) -> 
 
 def finite_number(name: str, value: Any) -> Any:
     """Return `value` as a float. A traced scalar passes unchecked, as it has no value yet."""
+    mind_units(name, value)
     traced = isinstance(value, jax.core.Tracer)
     array = value if traced else np.asarray(value, dtype=object if is_traced(value) else None)
     if array.ndim != 0 or array.dtype.kind not in "fiu":
@@ -65,7 +106,9 @@ def fraction(name: str, value: Any) -> float:
 
 def increasing_numbers(name: str, values: Any) -> list[float]:
     """Return `values` as a list of finite floats, each above the one before."""
+    mind_units(name, values)
     if is_traced(values):
+        refuse_derivatives(name, values)
         raise TypeError(f"{name} must be static under jax.jit: pass a list or a NumPy array.")
     array = np.asarray(values)
     if array.ndim != 1 or array.dtype.kind not in "fiu":

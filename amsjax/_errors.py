@@ -20,3 +20,4 @@ class Status(enum.IntEnum):
     TOO_MANY_PATHS = 7
     BAD_WEIGHT = 8
     NAN_SCORE = 9
+    NOT_VALID = 10

@@ -16,6 +16,7 @@ from amsjax._ams.record import Record
 from amsjax._ams.scheme import AmsScheme, Report
 from amsjax._lanes.chain import IN_B
 from amsjax._lanes.crew import Queue
+from amsjax._lanes.lanes import Lanes
 from amsjax._problems import streams
 from amsjax._xla.kernels import blank_table, count, put, select, take
 from amsjax._xla.numerics import kth_lowest
@@ -41,6 +42,9 @@ class CrewAms(AmsScheme):
     @property
     def round_ticks(self) -> int:
         return 8 if self.tuning.on_cpu else 32  # a GPU asks the host at the end of each round
+
+    def lanes_of(self, work: Work) -> Lanes:
+        return work.nursery.lanes
 
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)

@@ -14,7 +14,7 @@ from amsjax._ams.family import Births, FamilyTree, Lineage, lineages_to_b
 from amsjax._ams.method import ams
 from amsjax._ams.plan import AmsPlan
 from amsjax._ams.retracing import retrace
-from amsjax._checks import is_traced, whole_number
+from amsjax._checks import require_host, whole_number
 from amsjax._driver.machine import tree_bytes
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
@@ -104,8 +104,7 @@ def reactive_paths(
         whole_number("max_bytes", max_bytes, 0, 2**62),
     )
     how = Options.of("reactive_paths", options)
-    if is_traced((key, problem)):
-        raise TypeError("reactive_paths returns arrays of many lengths: call it outside jax.jit.")
+    require_host("reactive_paths", (key, problem))
     estimate = ams(
         key,
         problem,

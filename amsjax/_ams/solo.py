@@ -18,6 +18,7 @@ from amsjax._ams.scheme import AmsScheme, Report
 from amsjax._ams.tournament import Tournament
 from amsjax._checks import INT32_MAX
 from amsjax._lanes.chain import IN_A, IN_B
+from amsjax._lanes.lanes import Lanes
 from amsjax._lanes.observer import Weighted
 from amsjax._problems import streams
 from amsjax._xla.kernels import blank_table, computed_once, indices, put, select, take, update_where
@@ -57,6 +58,9 @@ class SoloAms(AmsScheme):
     def round_ticks(self) -> int:
         ticks = max(self.n // 2, 8)
         return ticks if self.observer.reads_all_replicas else min(ticks, 64)
+
+    def lanes_of(self, work: Work) -> Lanes:
+        return work.nursery.lanes
 
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)

@@ -109,8 +109,7 @@ def pilot(
         6
     """
     how = Options.of("pilot", options, is_campaign=False)
-    if _checks.is_traced((key, require_transition(problem))):
-        raise TypeError("pilot decides on the host, so call it outside jax.jit and jax.vmap.")
+    _checks.require_host("pilot", (key, require_transition(problem)))
     given = None if levels is None else checked_levels(levels, problem)
     n = _checks.whole_number("n_replicas", n_replicas, low=2, high=MOST_REPLICAS)
     chain = trace_chain(problem, RULES)

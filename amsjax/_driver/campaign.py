@@ -131,6 +131,7 @@ class Campaign:
         header = {
             "trouble": trouble and f"{type(trouble).__name__}: {trouble}",
             "out_of_time": out_of_time,
+            "doubts": [] if trouble else [d for worker in self.workers for d in worker.doubts()],
             "lane_steps": ledger.lane_steps - self.shared_lane_steps,
         }
         arrays = {"under_way": np.concatenate([NO_RUNS, *under_way]), **self._news()}
@@ -141,6 +142,8 @@ class Campaign:
                 ledger.enter(sent["finished"], columns, said["lane_steps"])
         self.shared, self.shared_lane_steps = ledger.done(), ledger.lane_steps
         self.accuracy.look()
+        doubted = self.job._origin.doubted(*(d for said, _ in messages for d in said["doubts"]))
+        self.job = dataclasses.replace(self.job, _origin=doubted)
         self._save()
 
         if trouble is not None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from amsjax._checks import INT32_MAX, is_traced
+from amsjax._checks import INT32_MAX, is_traced, refuse_derivatives
 from amsjax._driver import compiled, machine
 from amsjax._driver.campaign import Campaign
 from amsjax._driver.job import Job
@@ -37,6 +37,7 @@ def run(
         cut_short: A run that is smaller than it would be in a longer job.
     """
     if is_traced(scheme):
+        refuse_derivatives(method, scheme)
         if options.checkpoint is not None or options.stops_early or n_runs is None:
             raise ValueError(
                 "checkpoint, rtol and max_seconds need the host: call outside jax.jit."

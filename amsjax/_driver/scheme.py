@@ -52,6 +52,14 @@ class Scheme(abc.ABC):
         """Warnings that follow from the problem itself, before any run is made."""
         return ()
 
+    def glimpse(self, work: Any) -> Any:
+        """On the host, the little that `doubts` needs of the runs under way."""
+        return None
+
+    def doubts(self, glimpses: list[Any]) -> tuple[str, ...]:
+        """Warnings that follow from what the runs were seen to do."""
+        return ()
+
     @abc.abstractmethod
     def blank(self) -> Any:
         """The work of vacant slots, which count as done."""

@@ -8,12 +8,15 @@ import numpy as np
 
 from amsjax._driver import compiled
 from amsjax._driver.ledger import NO_RUNS, Ledger, runs_in
+from amsjax._driver.machine import tree_bytes
 from amsjax._driver.pool import Pool
 from amsjax._driver.scheme import Scheme
 from amsjax._errors import AmsError, Status
 
 _SECONDS_PER_CALL = 0.1
 _MOST_TICKS = 2**24
+_MOST_GLIMPSED_BYTES = 2**27
+_FIRST_GLIMPSES = 32  # calls; later ones are glimpsed ever more seldom
 _TURNOVERS_NOT_WORTH_SAVING = 10
 
 
@@ -29,7 +32,15 @@ class Worker:
         self._spare: Pool | None = None
         self._held = NO_RUNS
         self._appetite, self._ticks = scheme.slots, 1
-        self._finished_lately = 0
+        self._finished_lately = self._calls = 0
+        self._glimpses: list[Any] = []
+        self._doubts: tuple[str, ...] | None = ()
+
+    def doubts(self) -> tuple[str, ...]:
+        """The scheme's warnings on what this worker has seen so far."""
+        if self._doubts is None:
+            self._doubts = self._scheme.doubts(self._glimpses)
+        return self._doubts
 
     def pause(self) -> np.ndarray:
         """Give back the runs not yet started, and return those under way."""
@@ -67,11 +78,19 @@ class Worker:
         pool, harvest = self.loop.advance_pool(self._scheme, pool, order)
         harvest = jax.device_get(harvest)
         self._pool, self._spare = (pool, None) if harvest.busy else (None, pool)
+        self._calls += 1
+        if self._calls <= _FIRST_GLIMPSES or self._calls.bit_count() == 1:
+            self._glimpses.append(self._scheme.glimpse(pool.work))
+            while len(self._glimpses) > 1 and tree_bytes(self._glimpses) > _MOST_GLIMPSED_BYTES:
+                del self._glimpses[0]
+            self._doubts = None
         self._held = self._held[harvest.started :]
         self._appetite = max(2 * int(harvest.started), self._scheme.slots // 4, 1)
         if harvest.ticks:
             affordable = harvest.ticks * _SECONDS_PER_CALL / (time.perf_counter() - began)
-            self._ticks = int(np.clip(affordable, 1, min(8 * self._ticks, _MOST_TICKS)))
+            # Slowly at first, for the glimpses to see enough of a few lanes.
+            growth = 2 if self._calls * self._scheme.tuning.lanes < _FIRST_GLIMPSES else 8
+            self._ticks = int(np.clip(affordable, 1, min(growth * self._ticks, _MOST_TICKS)))
         return harvest
 
     def _enter(self, harvest: Any) -> None:
@@ -84,4 +103,8 @@ class Worker:
         for row in np.flatnonzero(~good & (runs < self._ledger.goal))[:1]:
             report = jax.tree.map(lambda column, row=row: column[row], reports)
             cause = self._scheme.explain(Status(columns["status"][row]), report)
-            raise AmsError(f"Run {runs[row]} failed: {cause}")
+            raise AmsError(
+                " ".join(
+                    [f"Run {runs[row]} failed: {cause}", *self._scheme.caveats(), *self.doubts()]
+                )
+            )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from amsjax._checks import is_traced
+from amsjax._checks import is_traced, mind_units, refuse_derivatives
 from amsjax._problems.transition import Transition
 
 _FACTOR_RANGE = 1e-6, 1e9
@@ -57,7 +57,9 @@ def checked_resampling(resampling: Any) -> str:
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
+    mind_units(name, values)
     if is_traced(values):
+        refuse_derivatives(name, values)
         raise TypeError(f"{name} must be static under jax.jit. Pass a list or a NumPy array.")
     try:
         array = np.asarray(values)

@@ -54,6 +54,9 @@ class Shots(PathScheme):
     def round_ticks(self) -> int:
         return 2
 
+    def lanes_of(self, work: Lanes) -> Lanes:
+        return work
+
     def blank(self) -> Lanes:
         return self.stepper.idle_lanes(self.slots)
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from amsjax._driver.tuning import Workload
 from amsjax._problems import streams
+from amsjax._problems.calling import is_key
 from amsjax._problems.transition import Transition
 from amsjax._xla.kernels import computed_once, indices
 from amsjax._xla.threefry import Words
@@ -57,6 +58,9 @@ class Layout(NamedTuple):
     split: bool
     normals: jax.ShapeDtypeStruct | None
     level_dtype: np.dtype
+    substeps: int
+    is_noiseless: bool
+    caveats: tuple[str, ...]  # on the problem, for the shapes of this state
 
 
 @jax.tree_util.register_dataclass
@@ -102,15 +106,15 @@ class Chain:
         return self._apply("step", *(noise if in_pieces else [noise]), *state, live)
 
     def unflatten(self, state: Any) -> Any:
-        """On the host: the user's state within `state`, with any leading axes kept."""
+        """The user's state within `state`, with any leading axes kept."""
         return self.unflatten_all(state).x
 
     def unflatten_all(self, state: Any) -> Any:
         """Likewise, the state as the rules see it."""
         if self.layout.split:
-            entries = iter(state)
+            entries, xp = iter(state), state[0].__array_namespace__()
             state = [
-                np.stack([next(entries) for _ in range(leaf.size)], axis=-1).reshape(
+                xp.stack([next(entries) for _ in range(leaf.size)], axis=-1).reshape(
                     np.shape(state[0]) + leaf.shape
                 )
                 for leaf in self.layout.leaves
@@ -153,35 +157,70 @@ class Chain:
 
 def trace_chain(problem: Transition, rules: Rules) -> Chain:
     """Trace the rules on a problem. Every mistake in a user's function shows here, by name."""
-    state: Any = None
+    shapes: Any = None  # of a state
     noise_size = None
 
     def begin(problem: Any, words: Words, run: Array) -> Any:
-        nonlocal state, noise_size
+        nonlocal shapes, noise_size
         first = rules.begin(problem, streams.as_jax_key(*words), run)
-        state = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), first)
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), first)
         noise_size = rules.noise_size(problem, first)
-        return first
+        return _keys_as_words(first)
 
-    def step_by_key(problem: Any, words: Words, state: Any, live: Array) -> Any:
-        return rules.step(problem, streams.as_jax_key(*words), state, live)
+    def step(problem: Any, noise: Any, state: Any, live: Array) -> Any:
+        noise = streams.as_jax_key(*noise) if noise_size is None else noise
+        return _keys_as_words(rules.step(problem, noise, _words_as_keys(state, shapes), live))
+
+    def of_state(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda problem, state, *level: _keys_as_words(
+            function(problem, _words_as_keys(state, shapes), *level)
+        )
 
     functions = {"begin": trace(begin, problem, (_WORD, _WORD), _RUN)}
-    leaves, tree = jax.tree.flatten(state)
-    if noise_size is None:
-        normals = None
-        functions["step"] = trace(step_by_key, problem, (_WORD, _WORD), state, _FLAG)
-    else:
+    leaves = [
+        jax.ShapeDtypeStruct(a.shape, a.dtype) for a in functions["begin"].program.jaxpr.out_avals
+    ]
+    tree = jax.tree.structure(shapes)
+    state = jax.tree.unflatten(tree, leaves)
+    normals = None
+    if noise_size is not None:
         double = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(state.x))
         normals = jax.ShapeDtypeStruct((noise_size,), np.float64 if double else np.float32)
-        functions["step"] = trace(rules.step, problem, normals, state, _FLAG)
-    functions["inspect"] = trace(rules.inspect, problem, state)
+    noise = (_WORD, _WORD) if normals is None else normals
+    functions["step"] = trace(step, problem, noise, state, _FLAG)
+    functions["inspect"] = trace(of_state(rules.inspect), problem, state)
     level = jax.ShapeDtypeStruct((), functions["inspect"].program.jaxpr.out_avals[0].dtype)
-    functions |= {name: trace(f, problem, state, level) for name, f in rules.extras.items()}
+    for name, extra in rules.extras.items():
+        functions[name] = trace(of_state(extra), problem, state, level)
 
     sizes = [leaf.size for leaf in leaves]
     small = min(sizes) > 0 and sum(sizes) <= _LARGEST_SPLIT_STATE
     split = small and functions["step"].program.is_small
-    z_max = problem.z_max
+    z_max = -np.inf if problem.z_max is None else problem.z_max
     z_max = z_max.astype(level.dtype) if isinstance(z_max, Array) else level.dtype.type(z_max)
-    return Chain(functions, z_max, Layout(tree, tuple(leaves), split, normals, level.dtype))
+    dynamics = problem.dynamics
+    layout = Layout(
+        tree,
+        tuple(leaves),
+        split,
+        normals,
+        level.dtype,
+        dynamics.substeps,
+        dynamics._is_noiseless,
+        dynamics._caveats(state.x),
+    )
+    return Chain(functions, z_max, layout)
+
+
+def _keys_as_words(tree: Any) -> Any:
+    """Tables and files hold plain arrays."""
+    return jax.tree.map(lambda a: jax.random.key_data(a) if is_key(jnp.asarray(a)) else a, tree)
+
+
+def _words_as_keys(tree: Any, shapes: Any) -> Any:
+    def restored(leaf: Array, shape: Any) -> Array:
+        if not is_key(shape):
+            return leaf
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.zeros((), shape.dtype)))
+
+    return jax.tree.map(restored, tree, shapes)

@@ -1,7 +1,7 @@
 """Direct simulation of paths: each lane follows the paths of one batch, one after another."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,8 @@ class Report(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class DirectPaths(PathScheme):
     batches: Batches = operand()
+
+    splits: ClassVar[bool] = False
 
     @property
     def round_ticks(self) -> int:

@@ -1,7 +1,7 @@
 """What all schemes over paths have in common: a stepper, and words for its failures."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from amsjax._driver.scheme import Scheme, static
 from amsjax._driver.tuning import Tuning
 from amsjax._errors import Status
-from amsjax._lanes.lanes import MOST_PATHS, Stepper
+from amsjax._lanes import premises
+from amsjax._lanes.lanes import MOST_PATHS, Lanes, Stepper
 
 _FAILURES = {
     Status.NOT_FINITE: (
@@ -32,6 +33,10 @@ _FAILURES = {
         "replaying a path did not give the same path, so the step is not a pure function of its "
         "key and state. Draw all its randomness from the key, or pass replay=False."
     ),
+    Status.NOT_VALID: (
+        "valid is false at the state {state}, so the model has failed there. Mend the cause, for "
+        "example with a larger neighbour list, a more robust solver or a smaller dt."
+    ),
     Status.BAD_WEIGHT: (
         "the variant's weight is not a positive finite number at the state {state}. Make it so."
     ),
@@ -49,6 +54,8 @@ class PathScheme(Scheme):
     stepper: Stepper
     slots: int = static()
 
+    splits: ClassVar[bool] = True  # whether paths are ever copied
+
     @property
     def tuning(self) -> Tuning:
         return self.stepper.tuning
@@ -56,6 +63,20 @@ class PathScheme(Scheme):
     @property
     def level_dtype(self) -> np.dtype:
         return self.stepper.chain.layout.level_dtype
+
+    def lanes_of(self, work: Any) -> Lanes:
+        return work.lanes
+
+    def caveats(self) -> tuple[str, ...]:
+        chain = self.stepper.chain
+        return *chain.layout.caveats, *premises.caveats_on_noise(chain, self.splits)
+
+    def glimpse(self, work: Any) -> premises.Moves:
+        return premises.Moves.of(self.lanes_of(work), self.stepper.chain.state_bytes)
+
+    def doubts(self, glimpses: list[premises.Moves]) -> tuple[str, ...]:
+        with np.errstate(all="ignore"):
+            return tuple(premises.doubts_on_moves(self.stepper.chain, glimpses, self.splits))
 
     def explain(self, status: Status, report: Any) -> str:
         chain = self.stepper.chain

@@ -1,5 +1,6 @@
 """A `Transition` as a Markov chain: its time and what it remembers join the state."""
 
+import contextlib
 import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -17,10 +18,13 @@ from amsjax._problems.calling import (
     boolean_scalar,
     call,
     extra_parameters,
+    readings_of,
     real_scalar,
 )
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
+from amsjax._xla.decimals import decimal_multiple
+from amsjax._xla.fingerprint import recording
 
 Observables = Mapping[str, Observable]
 
@@ -29,27 +33,44 @@ class PathState(NamedTuple):
     """Parts that nobody asked for are empty, and cost nothing."""
 
     x: Any
-    clock: Array | None  # the steps since the start
+    clock: Array | None  # the looks since the start
     memory: Any
     totals: dict[str, Any]  # of the observables
 
 
 def depends_on_time(problem: Transition) -> bool:
     """Whether anything in the problem reads the clock or the past."""
-    functions = [(f, 1) for f in (problem.coordinate, problem.in_a, problem.in_b) if f]
-    functions += problem.dynamics._functions()
+    own = problem.coordinate, problem.in_a, problem.in_b, problem.valid
+    functions = [(f, 1) for f in own if f is not None] + problem.dynamics._functions()
     asked = any("t" in extra_parameters(function, n) for function, n in functions)
     return asked or problem.horizon is not None or problem.memory is not None
 
 
 def context_of(problem: Transition, state: PathState) -> Context:
     """What a function may ask for at this state."""
-    context = {"dt": problem.dynamics.dt}
+    context = {"dt": problem.dynamics._interval}
     if state.clock is not None:
-        context["t"] = state.clock * problem.dynamics.dt
+        time_after = functools.partial(_time, problem, state.clock)
+        context |= {"t": time_after(0), "_time_after": time_after}
     if problem.memory is not None and state.memory is not None:
         context["memory"] = problem.memory._value("memory", state.memory)
     return context
+
+
+def _time(problem: Transition, clock: Array, substeps: Any) -> Array:
+    """The time as a person would write it, so that `t >= 0.3` holds after 30 steps of 0.01."""
+    dynamics = problem.dynamics
+    rough = clock * dynamics.dt
+    if not jnp.issubdtype(rough.dtype, jnp.floating):
+        return rough
+    dt = jnp.asarray(dynamics.dt).astype(rough.dtype)
+    t = decimal_multiple(clock.astype(dt.dtype) * dynamics.substeps + substeps, dt)
+    if problem.horizon is not None:  # which may be no decimal, as with a period of 2π
+        is_horizon = jnp.abs(t - problem.horizon) <= jnp.minimum(
+            4 * jnp.finfo(t.dtype).eps * t, dt / 4
+        )
+        t = jnp.where(is_horizon, problem.horizon, t)
+    return jnp.full_like(rough, t)  # as weak a type as dt has, or it would widen the user's floats
 
 
 def _begin(
@@ -57,6 +78,27 @@ def _begin(
 ) -> PathState:
     x = problem.start
     x = as_arrays("start", call("start", x, key, context={"_run": run}) if callable(x) else x)
+    return _first_state(observables, timed, problem, _as_understood(problem, x, key))
+
+
+def _as_understood(problem: Transition, start: Any, key: Array) -> Any:
+    """A list of numbers is a pytree, unless the problem's functions take it for an array."""
+
+    def try_out(x: Any) -> Any:
+        state = _first_state({}, False, problem, x)
+        size = _noise_size(problem, state)
+        noise = key if size is None else jnp.zeros(size)
+        return _inspect(problem, _step({}, problem, noise, state, jnp.array(True)))
+
+    if len(readings := readings_of(start)) > 1:
+        for reading in readings:
+            with contextlib.suppress(Exception), recording():
+                jax.eval_shape(try_out, reading)
+                return reading
+    return start
+
+
+def _first_state(observables: Observables, timed: bool, problem: Transition, x: Any) -> PathState:
     timed = timed or bool(observables) or depends_on_time(problem)
     state = PathState(x, jnp.int32(0) if timed else None, None, {})
     if problem.memory is not None:
@@ -85,7 +127,7 @@ def _step(
 
 
 def membership(problem: Transition, name: str, state: PathState, default: Any) -> Array:
-    """Whether the state is in the set `name`, "in_a" or "in_b"; `default` if there is none."""
+    """Whether the state is in the set `name`, such as "in_a"; `default` if there is none."""
     function = getattr(problem, name)
     if function is None:
         return jnp.asarray(default)
@@ -93,14 +135,19 @@ def membership(problem: Transition, name: str, state: PathState, default: Any) -
 
 
 def _inspect(problem: Transition, state: PathState) -> Sighting:
-    level = call("coordinate", problem.coordinate, state.x, context=context_of(problem, state))
-    level = real_scalar("coordinate", level)
-    above = level > jnp.asarray(problem.z_max, level.dtype)
+    level = jnp.float32(0)
+    if problem.coordinate is not None:
+        level = call("coordinate", problem.coordinate, state.x, context=context_of(problem, state))
+        level = real_scalar("coordinate", level)
+    above = jnp.array(True)
+    if problem.z_max is not None:
+        above = level > jnp.asarray(problem.z_max, level.dtype)
     in_a = membership(problem, "in_a", state, default=False)
     in_b = membership(problem, "in_b", state, default=above)
     failed = in_a
     if problem.horizon is not None and state.clock is not None:
-        failed |= state.clock >= jnp.round(problem.horizon / problem.dynamics.dt).astype(jnp.int32)
+        looks = jnp.round(problem.horizon / problem.dynamics._interval)
+        failed |= state.clock >= looks.astype(jnp.int32)
     finite = jnp.array(True)
     for leaf in jax.tree.leaves(state.x):
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
@@ -113,6 +160,8 @@ def _inspect(problem: Transition, state: PathState) -> Sighting:
         (jnp.isnan(level), Status.NAN_COORDINATE),
         (~finite, Status.NOT_FINITE),
     ]
+    if problem.valid is not None:
+        verdicts.append((~membership(problem, "valid", state, default=True), Status.NOT_VALID))
     ending = jnp.int32(GOING)
     for holds, verdict in verdicts:  # the last that holds wins
         ending = jnp.where(holds, np.int32(verdict), ending)

@@ -22,11 +22,16 @@ _DEFAULT_LEVELS = 41
 _STARTS_SAMPLED = 255
 
 
-def require_transition(problem: Any) -> Transition:
+def require_transition(problem: Any, needs_coordinate: bool = True) -> Transition:
     if not isinstance(problem, Transition):
         raise TypeError(
             f"problem must be a Transition, not {type(problem).__name__}. "
             "The arguments are (key, problem)."
+        )
+    if needs_coordinate and problem.z_max is None:
+        raise TypeError(
+            "This method splits by levels, so the problem needs a coordinate that grows on the way "
+            "to B, and z_max: a level just below B, such as 19 for n ≥ 20."
         )
     return problem
 

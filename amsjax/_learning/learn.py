@@ -78,8 +78,7 @@ def learn_coordinate(
         **options: `threads`, `devices`, `lanes` and `progress`; see `RunOptions`.
     """
     how = Options.of("learn_coordinate", options, is_campaign=False)
-    if _checks.is_traced((key, require_transition(problem))):
-        raise TypeError("learn_coordinate runs on the host: call it outside jax.jit.")
+    _checks.require_host("learn_coordinate", (key, require_transition(problem)))
     n_rounds = _checks.whole_number("n_rounds", n_rounds)
     n_states, width = (
         _checks.whole_number("n_states", n_states, 64),

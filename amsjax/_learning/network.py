@@ -37,13 +37,17 @@ class Network(NamedTuple):
     def logit(self, features: Array) -> Array:
         hidden = (features.astype(jnp.float32) - self.centre) * (1 / self.spread)
         for weights, bias in self.layers[:-1]:
-            hidden = hidden @ weights + bias
+            hidden = _product(hidden, weights) + bias
             # Smooth enough, at a tenth of the cost of tanh: it runs at every step of every path.
             hidden = hidden * jnp.clip(0.5 + 0.25 * hidden, 0, 1)
         weights, bias = self.layers[-1]
         # XLA stores a quotient, where it would run the whole network again for each reader.
         unit = self.spread[0] / self.spread[0]
-        return (hidden @ weights + bias)[..., 0] / (unit / _OUTPUT_SCALE)
+        return (_product(hidden, weights) + bias)[..., 0] / (unit / _OUTPUT_SCALE)
+
+
+def _product(inputs: Array, weights: Array) -> Array:
+    return jnp.matmul(inputs, weights, precision="highest")  # or a GPU rounds them to TF32
 
 
 class Student(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from amsjax._checks import mind_units
 from amsjax._xla.fingerprint import note_function
 
 # What a function may ask for beyond its usual arguments, by naming a parameter after it.
@@ -120,6 +121,10 @@ def boolean_scalar(name: str, value: Any) -> jax.Array:
     return scalar
 
 
+def is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
 def as_arrays(name: str, tree: Any) -> Any:
     """A pytree of numbers as a pytree of arrays with definite types."""
 
@@ -128,11 +133,35 @@ def as_arrays(name: str, tree: Any) -> Any:
             array = jnp.asarray(leaf)
         except (TypeError, ValueError):
             raise TypeError(f"{name} must be made of numbers and arrays, not {leaf!r}.") from None
-        return array.astype(array.dtype)
+        return array if is_key(array) else array.astype(array.dtype)
 
+    mind_units(name, tree)
     if not jax.tree.leaves(tree):
         raise TypeError(f"{name} must hold at least one number, not {tree!r}.")
     return jax.tree.map(convert, tree)
+
+
+def readings_of(tree: Any) -> list[Any]:
+    """`tree`, then with its lists and tuples of numbers as arrays, then likewise below its root."""
+
+    def shape_of(node: Any) -> tuple[int, ...] | None:
+        if type(node) not in (list, tuple):
+            return () if getattr(node, "shape", None) == () and not is_key(node) else None
+        shapes = set(map(shape_of, node))
+        return (
+            (len(node), *shape)
+            if len(shapes) == 1 and (shape := shapes.pop()) is not None
+            else None
+        )
+
+    def joined(keep_root: bool) -> Any:
+        def is_array(node: Any) -> bool:
+            return shape_of(node) is not None and not (keep_root and node is tree)
+
+        return jax.tree.map(jnp.asarray, tree, is_leaf=is_array)
+
+    readings = tree, joined(False), joined(True)
+    return list({jax.tree.structure(reading): reading for reading in readings}.values())
 
 
 def like(name: str, new: Any, old: Any) -> Any:
@@ -151,6 +180,10 @@ def like(name: str, new: Any, old: Any) -> Any:
                 f"{name} must keep the shape of the state: it turned {before.shape} "
                 f"into {after.shape}."
             )
+        if is_key(after) or is_key(before):
+            if after.dtype != before.dtype:
+                raise TypeError(f"{name} turned {before.dtype} into {after.dtype} in the state.")
+            return after
         if after.dtype.kind != before.dtype.kind and not jnp.issubdtype(before.dtype, jnp.inexact):
             raise TypeError(
                 f"{name} must keep the type of the state: it turned {before.dtype} into "

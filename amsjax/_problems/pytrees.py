@@ -7,6 +7,8 @@ import jax
 
 C = TypeVar("C", bound=type)
 
+COUNT = {"count": True}  # the metadata of a field that is no leaf while it holds an int
+
 
 def _is_static(value: Any) -> bool:
     # A callable pytree, such as jax.tree_util.Partial, has numbers of its own to expose.
@@ -16,10 +18,12 @@ def _is_static(value: Any) -> bool:
 def numbers_as_leaves(cls: C) -> C:
     """Register a dataclass. Rebuilding skips its checks, as JAX passes placeholders for leaves."""
     names = [field.name for field in dataclasses.fields(cls)]
+    counts = {field.name for field in dataclasses.fields(cls) if field.metadata == COUNT}
 
     def flatten(instance: Any) -> tuple[list[Any], Any]:
         values = {name: getattr(instance, name) for name in names}
         static = {name: value for name, value in values.items() if _is_static(value)}
+        static |= {name: values[name] for name in sorted(counts) if type(values[name]) is int}
         children = [
             (jax.tree_util.GetAttrKey(name), value)
             for name, value in values.items()

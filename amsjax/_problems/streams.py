@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from amsjax._xla.kernels import computed_once
+from amsjax._xla.kernels import computed_once, indices
 from amsjax._xla.special import cosine_and_sine
 from amsjax._xla.threefry import Words, threefry, threefry_once
 
@@ -117,3 +117,10 @@ def normal_pair(stream: Words, position: Any, component: Any, dtype: Any) -> Arr
     radius = jnp.where(first & 1 == 0, radius, -radius)  # the other half of the circle
     cosine, sine = cosine_and_sine((turn - 0.5) * math.pi)
     return lax.complex(radius * cosine, radius * sine)
+
+
+def normals_of_key(key: Array, position: Array, size: int, dtype: Any) -> Array:
+    """The `size` standard normals at one position of the stream that a step's key opens."""
+    first, second = jax.random.key_data(key)
+    both = normal_pair((first, second), position, indices((size + 1) // 2), dtype)
+    return jnp.concatenate([both.real, both.imag])[:size]

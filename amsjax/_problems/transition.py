@@ -24,22 +24,26 @@ class Transition:
         dynamics: How the state moves, for example an `OverdampedLangevin` or a `MarkovChain`.
         start: The first state: an array, a pytree of arrays, or a function of a key that draws one.
         coordinate: A scalar function of the state that grows on the way to B. Any choice gives an
-            unbiased estimate; the closer it is to the committor, the smaller the variance.
+            unbiased estimate; the closer it is to the committor, the smaller the variance. Only
+            the methods that split by levels need it, and `z_max`.
         in_a: Whether a state is in A, where a path fails. With a horizon it may be left out.
         in_b: Whether a state is in B, where a path succeeds. By default, coordinate > z_max.
         z_max: The level at which splitting stops. B must lie inside {coordinate > z_max}.
         horizon: The time, rounded to whole steps, at which a path that is not in B fails.
         memory: An `Observable` of the path so far, for functions that depend on the path.
+        valid: Whether a state is sound. One that is not is an error: a neighbour list that has
+            overflowed, or a solver that has failed.
     """
 
     dynamics: Dynamics
     start: Any
-    coordinate: Callable[..., Any]
+    coordinate: Any = None
     in_a: Callable[..., Any] | None = None
     in_b: Callable[..., Any] | None = None
     z_max: Any = None
     horizon: Any = dataclasses.field(default=None, kw_only=True)
     memory: Observable | None = dataclasses.field(default=None, kw_only=True)
+    valid: Callable[..., Any] | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.dynamics, Dynamics):
@@ -47,13 +51,18 @@ class Transition:
                 "dynamics must be a MarkovChain, a Diffusion or a Langevin dynamics, not "
                 f"{type(self.dynamics).__name__}. Wrap a step function in MarkovChain(step)."
             )
-        _checks.function("coordinate", self.coordinate)
-        for name in ("in_a", "in_b"):
+        for name in ("coordinate", "in_a", "in_b", "valid"):
             if getattr(self, name) is not None:
                 _checks.function(name, getattr(self, name))
-        if self.z_max is None:
-            raise TypeError("z_max is required: a level just below B, such as 19 for n ≥ 20.")
-        set_checked(self, _checks.finite_number, "z_max")
+        _checks.mind_units("start", self.start)
+        if self.z_max is not None:
+            set_checked(self, _checks.finite_number, "z_max")
+            if self.coordinate is None:
+                raise TypeError("z_max is a level of the coordinate. Give both, or neither.")
+        elif self.in_b is None:
+            raise TypeError(
+                "Give in_b, or a coordinate and z_max: a level just below B, such as 19 for n ≥ 20."
+            )
         if self.memory is not None and not isinstance(self.memory, Observable):
             raise TypeError(f"memory must be an Observable, not {type(self.memory).__name__}.")
         if self.horizon is not None:
@@ -63,7 +72,7 @@ class Transition:
 
     def _check_horizon(self) -> None:
         set_checked(self, _checks.positive_number, "horizon")
-        steps = self.horizon / self.dynamics.dt
+        steps = self.horizon / self.dynamics._interval
         if not _checks.is_traced(steps) and not 0.5 < steps <= MOST_STEPS:
             raise ValueError(
                 f"horizon is a time and must span 1 to {MOST_STEPS:,} steps of dt, not {steps:g}."
