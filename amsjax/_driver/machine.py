@@ -2,12 +2,14 @@
 
 import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
 _CGROUPS = Path("/sys/fs/cgroup")
+_PROCESS = Path("/proc/self")
 
 
 def core_count() -> int:
@@ -27,13 +29,40 @@ def memory_bytes() -> float:
     return min(limits)
 
 
-def _limit_files() -> list[Path]:
-    """The memory limits of this process's control group and of those above it."""
-    group = Path()
-    with contextlib.suppress(OSError, IndexError):
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].splitlines()[0])
-    files = [_CGROUPS / folder / "memory.max" for folder in (group, *group.parents)]
-    return [*files, _CGROUPS / "memory" / "memory.limit_in_bytes"]
+def _limit_files() -> Iterator[Path]:
+    """The memory limits of this process's control group and of those above it.
+
+    Both versions of cgroups nest: SLURM limits a job, and puts its tasks two levels further down.
+    """
+    groups = {"cgroup": Path("/"), "cgroup2": Path("/")}
+    for line in _lines("cgroup"):
+        controllers, _, place = line.partition(":")[2].partition(":")
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = Path(place)
+    for version, root, mount in _mounts():
+        group = groups[version]
+        name = "memory.max" if version == "cgroup2" else "memory.limit_in_bytes"
+        below = group.relative_to(root) if group.is_relative_to(root) else Path()
+        yield from (mount / folder / name for folder in (below, *below.parents))
+
+
+def _mounts() -> Iterator[tuple[str, Path, Path]]:
+    """For each tree of memory limits: its version, the group at its top, and its place."""
+    yield "cgroup2", Path("/"), _CGROUPS
+    yield "cgroup", Path("/"), _CGROUPS / "memory"
+    for line in _lines("mountinfo"):
+        mount, _, source = (part.split() for part in line.partition(" - "))
+        if source[:1] == ["cgroup2"] or (
+            source[:1] == ["cgroup"] and "memory" in source[-1].split(",")
+        ):
+            yield source[0], Path(mount[3]), Path(mount[4])
+
+
+def _lines(name: str) -> list[str]:
+    try:
+        return (_PROCESS / name).read_text(errors="replace").splitlines()
+    except OSError:  # not Linux
+        return []
 
 
 def tree_bytes(tree: Any) -> int:
