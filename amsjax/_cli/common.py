@@ -25,9 +25,13 @@ def count(text: str) -> int:
         return int(float(text))
 
 
-def add_running_flags(parser: argparse.ArgumentParser) -> None:
+def add_seed_and_threads(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=count, default=0, help="of the random key (default 0)")
     parser.add_argument("--threads", type=count, help="CPU threads (default: all cores)")
+
+
+def add_running_flags(parser: argparse.ArgumentParser) -> None:
+    add_seed_and_threads(parser)
     parser.add_argument("--checkpoint", metavar="FILE", help="save progress there, and resume")
     parser.add_argument("--rtol", type=float, help="stop at this relative standard error")
     parser.add_argument("--max-seconds", type=float, help="stop after this long")
@@ -41,6 +45,8 @@ def join_processes(arguments: argparse.Namespace) -> None:
     if arguments.distributed:
         if "SLURM_STEP_NODELIST" not in os.environ:
             raise ValueError("--distributed needs a SLURM job step: start the command with srun.")
+        # The service would take SIGTERM for itself, and the job would go on to be killed.
+        jax.config.update("jax_enable_preemption_service", False)
         jax.distributed.initialize(cluster_detection_method="slurm")
 
 

@@ -4,14 +4,10 @@ Finished runs are plain results, which any later amsjax can use. A pool is the i
 compiled loop. Another loop leaves it aside and makes those runs again from their numbers.
 """
 
-import contextlib
-import glob
 import os
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
-import filelock
 import jax
 import numpy as np
 
@@ -24,27 +20,6 @@ from amsjax._estimates import storage
 from amsjax._estimates.estimate import Cost, Estimate, from_contents, to_contents
 from amsjax._estimates.origin import difference
 from amsjax._estimates.storage import Contents, FilePath
-
-
-@contextlib.contextmanager
-def claimed(path: FilePath) -> Iterator[None]:
-    """Be the only writer. The system drops the lock when a process dies, however it dies."""
-    path = Path(os.path.realpath(path))
-    lock = filelock.FileLock(f"{path}.lock")
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise AmsError(
-            f"{path} is in use by another job. Wait for that one, or choose another checkpoint."
-        ) from None
-    except (OSError, NotImplementedError) as error:
-        raise AmsError(f"Could not lock {path}: {error}. Choose another folder.") from error
-    try:
-        for draft in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.draft"):
-            draft.unlink()  # left by a writer that was killed
-        yield
-    finally:
-        lock.release()
 
 
 def read(path: FilePath, job: Job) -> Contents | None:
@@ -85,14 +60,30 @@ def pool_arrays(pools: Sequence[Pool], owner: int) -> dict[str, np.ndarray]:
     }
 
 
+def without_pools(contents: Contents) -> Contents:
+    header, arrays = contents
+    return header, {name: a for name, a in arrays.items() if not name.startswith("pools/")}
+
+
+def share_of_pools(contents: Contents, rank: int, n_processes: int) -> Contents:
+    """The pools that one process takes over, and the name of their program."""
+    header, arrays = contents
+    names = _pool_names(arrays)[rank::n_processes]
+    share = {name: array for name, array in arrays.items() if name.rpartition("/")[0] in names}
+    return {"program": header.get("program")}, share
+
+
 def saved_pools(contents: Contents, program: str, tree: Any) -> list[Pool]:
     """The pools in a checkpoint, if they are the state of this very program."""
     header, arrays = contents
     if header.get("program") != program:
         return []
-    names = sorted({name.rpartition("/")[0] for name in arrays if name.startswith("pools/")})
     leaves = range(tree.num_leaves)
-    return [tree.unflatten([arrays[f"{name}/{j}"] for j in leaves]) for name in names]
+    return [tree.unflatten([arrays[f"{name}/{j}"] for j in leaves]) for name in _pool_names(arrays)]
+
+
+def _pool_names(arrays: dict[str, np.ndarray]) -> list[str]:
+    return sorted({name.rpartition("/")[0] for name in arrays if name.startswith("pools/")})
 
 
 def write(

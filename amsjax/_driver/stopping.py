@@ -6,6 +6,7 @@ import signal
 import threading
 from collections.abc import Iterator
 
+from amsjax._driver import peers
 from amsjax._driver.job import Job
 from amsjax._driver.ledger import Ledger
 from amsjax._estimates.estimate import Cost
@@ -13,6 +14,7 @@ from amsjax._estimates.estimate import Cost
 _FIRST_LOOK = 64  # fewer runs say too little about their own spread
 _GROWTH = 1.1
 _MOST_ZEROS = 100_000  # an estimate of 0 has no relative error, and may stay 0 for ever
+_PREEMPTION_NOTICE = "RECEIVED_PREEMPTION_NOTICE"  # the name that XLA gives it
 
 
 class Accuracy:
@@ -46,17 +48,28 @@ class Accuracy:
         return self._job.estimate(self._ledger.first(n_runs), Cost())._relative_error
 
 
+def jax_caught_sigterm() -> bool:
+    """Whether a process of this job has had a SIGTERM that never reached Python.
+
+    `jax.distributed.initialize` installs a handler that only posts a notice, within a second.
+    """
+    return peers.is_posted(_PREEMPTION_NOTICE)
+
+
 @contextlib.contextmanager
 def deferring_sigterm(wanted: bool) -> Iterator[threading.Event]:
-    """Turn SIGTERM into an event, and deliver it for real on the way out."""
+    """Turn SIGTERM into an event. If that is set, by anyone, deliver SIGTERM on the way out."""
     received = threading.Event()
-    if not wanted or threading.current_thread() is not threading.main_thread():
+    if threading.current_thread() is not threading.main_thread():
         yield received
         return
-    previous = signal.signal(signal.SIGTERM, lambda *_: received.set())
+    previous = signal.getsignal(signal.SIGTERM)
+    if wanted:
+        signal.signal(signal.SIGTERM, lambda *_: received.set())
     try:
         yield received
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+        if wanted or received.is_set():  # this displaces JAX's handler, which would swallow it
+            signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
         if received.is_set():
             signal.raise_signal(signal.SIGTERM)

@@ -15,7 +15,7 @@ from scipy import stats
 
 import amsjax
 from amsjax import models
-from amsjax._driver import checkpoint
+from amsjax._driver.claim import claimed
 from amsjax._estimates import storage
 from tests.support.problems import KEY
 from tests.support.processes import running, wait_until
@@ -120,7 +120,7 @@ def test_a_damaged_or_newer_checkpoint_is_refused_and_left_alone(path, monkeypat
 
 @pytest.mark.extended
 def test_a_second_writer_is_refused(command, path):
-    with checkpoint.claimed(path):
+    with claimed(path):
         second = subprocess.run(
             [*command, "run", "drift", "--checkpoint", path], capture_output=True
         )

@@ -1,8 +1,5 @@
 """Several devices, and several processes over loopback."""
 
-import contextlib
-import os
-import socket
 import subprocess
 import sys
 
@@ -11,7 +8,8 @@ import pytest
 
 import amsjax
 from amsjax._estimates import storage
-from tests.support.processes import running, wait_until
+from tests.driver.loopback import slurm_step
+from tests.support.processes import wait_until
 from tests.support.statistics import assert_same_runs
 
 
@@ -30,36 +28,6 @@ assert len({device for _, device in compiled._loops}) == 3
 """
     subprocess.run([sys.executable, "-c", program, tmp_path / "result"], check=True)
     assert_same_runs(amsjax.load(tmp_path / "result"), alone(2000))
-
-
-@contextlib.contextmanager
-def slurm_step(command):
-    """Two tasks, with the variables that srun would set, bound to loopback alone."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    shared = {
-        "SLURM_JOB_ID": "1",
-        "SLURM_STEP_NODELIST": "127.0.0.1",
-        "SLURM_NTASKS": "2",
-        "JAX_COORDINATOR_ADDRESS": f"127.0.0.1:{port}",
-        "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}",
-    }
-    # Collectives are never used, and Gloo would listen on the host's own address.
-    launch = "import jax; jax.config.update('jax_cpu_collectives_implementation', None); "
-    launch += "import amsjax.__main__"
-    inherited = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    with contextlib.ExitStack() as stack:
-        yield [
-            stack.enter_context(
-                running(
-                    [sys.executable, "-c", launch, *command],
-                    env=inherited | shared | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank},
-                    stdout=subprocess.PIPE,
-                )
-            )
-            for rank in "01"
-        ]
 
 
 @pytest.mark.extended
