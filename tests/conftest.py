@@ -36,3 +36,10 @@ def command():
 @pytest.fixture(autouse=True)
 def _children_import_this_checkout(monkeypatch, pytestconfig):
     monkeypatch.setenv("PYTHONPATH", str(pytestconfig.rootpath), prepend=os.pathsep)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _commands_cache_outside_the_home_folder(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield

@@ -1,13 +1,14 @@
 """The entry point: it picks the subcommand and turns every error into a line and an exit code."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
 import amsjax
-from amsjax._cli import count, merge, run
+from amsjax._cli import cache, count, merge, run, selftest
 
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
 
@@ -17,15 +18,17 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See `{self.prog} --help`.")
 
 
-def execute(arguments: Sequence[str]) -> int:
-    """Run one command and return its exit code."""
+def execute(arguments: Sequence[str], owns_process: bool = False) -> int:
+    """Run one command and return its exit code. Only a process of its own gets other settings."""
     parser = _Parser(prog="amsjax", description=amsjax.__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"amsjax {amsjax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for command in (run, count, merge):
+    for command in (run, count, merge, selftest):
         command.register(commands)
     try:
         known, others = parser.parse_known_args(arguments)
+        if owns_process and known.command in ("run", "count"):
+            cache.enable()
         known.handle(known, others)
     except KeyboardInterrupt:
         print("amsjax: interrupted", file=sys.stderr)
@@ -47,7 +50,8 @@ def _one_line(error: Exception) -> str:
 
 
 def main() -> NoReturn:
-    code = execute(sys.argv[1:])
+    gc.freeze()  # or tracing has the collector walk all that was imported, again and again
+    code = execute(sys.argv[1:], owns_process=True)
     try:
         sys.stdout.flush()
     except OSError:  # already dealt with; Python would meet it again on its way out

@@ -1,0 +1,123 @@
+"""The command's compile cache saves time, and can never cost a result."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import pytest
+
+from amsjax._cli import cache
+
+COUNTING_HITS = """
+import atexit, jax
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+count = events.count
+atexit.register(lambda: print(count("compile_requests_use_cache") - count("cache_hits")))
+import amsjax.__main__
+"""
+
+
+@pytest.fixture(autouse=True)
+def caches(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "caches"))
+    for name in [name for name in os.environ if name.startswith("JAX_") and "CACHE" in name]:
+        monkeypatch.delenv(name)
+    return tmp_path / "caches"
+
+
+@pytest.fixture
+def updates(monkeypatch):
+    """The settings that would be changed, in this process where none may be."""
+    seen = {}
+    monkeypatch.setattr(jax.config, "update", seen.__setitem__)
+    monkeypatch.setattr(cache, "_replace_damaged_entries", lambda folder: None)
+    monkeypatch.setattr(cache, "_mute_xla_while_loading", lambda: None)
+    return seen
+
+
+def configure(monkeypatch, **settings):
+    values = jax.config.values | settings
+    monkeypatch.setattr(type(jax.config), "values", property(lambda _: values))
+
+
+def run(*words):
+    """The estimate, and how many programs were compiled."""
+    done = subprocess.run(
+        [sys.executable, "-c", COUNTING_HITS, *words, "--runs", "20", "--json"],
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    fields, compiled = map(json.loads, done.stdout.splitlines())
+    return fields["log_probability"], compiled
+
+
+@pytest.mark.extended
+def test_a_second_run_compiles_nothing_and_damage_is_repaired(caches):
+    first, compiled = run("run", "drift")
+    assert compiled > 0
+    for entry in caches.rglob("*-cache"):
+        entry.write_bytes(entry.read_bytes()[:-20])
+    assert run("run", "drift") == (first, compiled)
+    assert run("run", "drift") == (first, 0)
+
+
+@pytest.mark.extended
+def test_a_second_count_compiles_nothing(tmp_path):
+    (tmp_path / "small.cnf").write_text("p cnf 3 2\n1 2 0\n-1 3 0\n")
+    first, compiled = run("count", tmp_path / "small.cnf")
+    assert compiled > 0
+    assert run("count", tmp_path / "small.cnf") == (first, 0)
+
+
+@pytest.mark.extended
+def test_importing_changes_no_setting(caches):
+    program = """
+import jax
+before = dict(jax.config.values)
+import amsjax, amsjax._cli.main
+assert before == {name: jax.config.values[name] for name in before}
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+    assert not caches.exists()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"jax_compilation_cache_dir": "mine"},
+        {"jax_enable_compilation_cache": False},
+        {"jax_compilation_cache_max_size": 0},
+    ],
+)
+def test_the_users_own_choice_stands(caches, updates, monkeypatch, settings):
+    configure(monkeypatch, **settings)
+    cache.enable()
+    assert not updates and not caches.exists()
+
+
+def test_a_folder_that_cannot_be_made_is_done_without(caches, updates):
+    caches.write_text("a file")
+    cache.enable()
+    assert not updates
+
+
+def test_a_folder_that_others_can_write_is_done_without(updates):
+    cache._private_folder().chmod(0o777)
+    cache.enable()
+    assert not updates
+
+
+def test_the_entries_unused_for_longest_make_room(caches, updates, monkeypatch):
+    folder = cache._private_folder()
+    for name, read, written in (("old", 2, 2), ("read", 4, 1), ("new", 3, 3)):
+        (folder / f"{name}-cache").write_bytes(bytes(100))
+        os.utime(folder / f"{name}-cache", (read, written))
+    configure(monkeypatch, jax_compilation_cache_max_size=250)
+    cache.enable()
+    assert sorted(file.name for file in folder.iterdir()) == ["new-cache", "read-cache"]
+    assert updates["jax_compilation_cache_dir"] == str(folder)
+    assert folder.is_relative_to(caches)
