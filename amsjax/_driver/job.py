@@ -33,6 +33,8 @@ class Job:
             keys=("{:08x}{:08x}".format(*np.asarray(root_key(key))),),
             code=digest(sorted(set().union(*(source.code for source in sources)))),
             numbers=digest(sorted(numbers.union(*(source.numbers for source in sources)))),
+            programs=digest(sorted(set().union(*(source.programs for source in sources)))),
+            placement=digest(sorted(set().union(*(source.placement for source in sources)))),
             jax_version=jax.__version__,
             calls_host=any(function.calls_host for function in functions),
         )

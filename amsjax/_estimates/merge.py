@@ -28,13 +28,18 @@ def merge(results: Iterable[Estimate | str | os.PathLike[str]]) -> Estimate:
     ]
     if not named:
         raise ValueError("results is empty: there is nothing to merge.")
-    (first_name, first), estimates = named[0], [estimate for _, estimate in named]
+    first, estimates = named[0][1], [estimate for _, estimate in named]
+    # An old file, or one from another JAX, may pass for two problems: compare with each kind.
+    kinds: dict[Origin, tuple[str, Estimate]] = {}
     owners: dict[str, str] = {}
     for name, estimate in named:
         if not estimate._origin.keys:
             raise ValueError(f"{name} was made under jax.jit, so its key and problem are unknown.")
-        if reason := difference(estimate, first):
-            raise ValueError(f"{name} cannot join {first_name}: it is of {reason}.")
+        for earlier_name, earlier in kinds.values():
+            if reason := difference(estimate, earlier):
+                raise ValueError(f"{name} cannot join {earlier_name}: it is of {reason}.")
+        kind = dataclasses.replace(estimate._origin, keys=(), caveats=())
+        kinds.setdefault(kind, (name, estimate))
         for key in estimate._origin.keys:
             if key in owners:
                 raise ValueError(

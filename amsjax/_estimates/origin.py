@@ -14,6 +14,9 @@ class Origin:
         calls_host: Whether the problem calls outside code, which no digest can see into.
         caveats: Doubts on the problem itself, and what could not be checked when these runs were
             put together.
+        programs: Like `code`, with the arrays that each function holds and its custom derivatives.
+        placement: Like `numbers`, with their order, their types and which function holds which.
+            Files of format 1 lack these two, and are compared by the others alone.
     """
 
     keys: tuple[str, ...] = ()
@@ -22,6 +25,8 @@ class Origin:
     jax_version: str = ""
     calls_host: bool = False
     caveats: tuple[str, ...] = ()
+    programs: str = ""
+    placement: str = ""
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Origin":
@@ -33,13 +38,16 @@ class Origin:
         return dataclasses.replace(self, caveats=tuple(dict.fromkeys(self.caveats + caveats)))
 
     def same_problem(self, other: "Origin") -> bool:
-        comparable = self.jax_version == other.jax_version
-        return self.numbers == other.numbers and (self.code == other.code or not comparable)
+        if self.numbers != other.numbers or _conflict(self.placement, other.placement):
+            return False
+        if self.jax_version != other.jax_version:
+            return True
+        return self.code == other.code and not _conflict(self.programs, other.programs)
 
     def joined_by(self, other: "Origin") -> "Origin":
         """The origin of both sets of runs, which are of the same problem as far as one can tell."""
         caveats = [*self.caveats, *other.caveats]
-        if self.code != other.code:
+        if self.code != other.code or _conflict(self.programs, other.programs):
             caveats.append(
                 f"These runs were made with JAX {other.jax_version} and {self.jax_version}. The "
                 "problem's numbers are the same, but its functions could not be compared: make "
@@ -51,7 +59,19 @@ class Origin:
                 "between them: make sure that it and its parameters did not change."
             )
         keys = dict.fromkeys(self.keys + other.keys)
-        return dataclasses.replace(self, keys=tuple(keys), caveats=tuple(dict.fromkeys(caveats)))
+        comparable = self.jax_version == other.jax_version
+        return dataclasses.replace(
+            self,
+            keys=tuple(keys),
+            caveats=tuple(dict.fromkeys(caveats)),
+            programs=self.programs or (other.programs if comparable else ""),
+            placement=self.placement or other.placement,
+        )
+
+
+def _conflict(one: str, other: str) -> bool:
+    """Whether two digests are both known, and differ."""
+    return bool(one and other) and one != other
 
 
 def difference(first: Any, second: Any) -> str | None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from amsjax._errors import AmsError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 FilePath = str | os.PathLike[str]
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]  # the header and the arrays

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from amsjax._checks import mind_units
-from amsjax._xla.fingerprint import note_function
+from amsjax._xla import fingerprint
 
 # What a function may ask for beyond its usual arguments, by naming a parameter after it.
 Context = Mapping[str, Any]
@@ -39,9 +39,11 @@ def call(name: str, function: Callable[..., Any], *arguments: Any, context: Cont
         public = [entry for entry in context if not entry.startswith("_")]
         offer = f" It may ask for {' or '.join(public)}." if public else ""
         raise TypeError(f"{name} has a parameter {unknown[0]!r} that amsjax cannot fill.{offer}")
-    bound = functools.partial(function, **{parameter: context[parameter] for parameter in wanted})
+    extras = {parameter: context[parameter] for parameter in wanted}
+    bound = functools.partial(function, **extras)
     try:
-        result = bound(*arguments)
+        with fingerprint.called_by(name):
+            result = bound(*arguments)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} uses a traced value in if, and, or or not. Write &, |, ~ or jnp.where instead."
@@ -60,7 +62,10 @@ def call(name: str, function: Callable[..., Any], *arguments: Any, context: Cont
             given = str(jax.tree.map(_in_brief, list(arguments)))[1:-1].replace("'", "")
             error.add_note(f"amsjax called {name}({given}).")
         raise
-    if "_context" not in wanted and not note_function(name, bound, arguments):
+    if "_context" in wanted:  # its code is ours, but the numbers that it holds are the user's
+        cells = getattr(function, "__closure__", None) or ()
+        fingerprint.note_values(name, [cell.cell_contents for cell in cells])
+    elif not fingerprint.note_function(name, bound, arguments, extras):
         raise TypeError(
             f"{name} gives another result at each call, as np.random would, and JAX would freeze "
             "one of them. Draw from the key with jax.random, or use amsjax.external_step."

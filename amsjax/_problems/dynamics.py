@@ -14,6 +14,7 @@ from amsjax import _checks
 from amsjax._problems.calling import Context, call, is_key, like, real_scalar
 from amsjax._problems.pytrees import COUNT, numbers_as_leaves, set_checked
 from amsjax._problems.streams import normals_of_key
+from amsjax._xla.fingerprint import differentiated
 from amsjax._xla.kernels import indices
 
 _MOST_NORMALS_AT_ONCE = 2**16  # a longer look draws them step by step, to save memory
@@ -355,4 +356,5 @@ def _gradient(potential: Callable[..., Any], position: Any, context: Context) ->
     def energy(x: Any) -> Array:
         return real_scalar("potential", call("potential", potential, x, context=context))
 
-    return jax.grad(energy)(position)
+    with differentiated():
+        return jax.grad(energy)(position)

@@ -16,9 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 
-from amsjax._xla.jaxprs import CALLS, inner_programs, literal_value, opened
+from amsjax._xla import jaxprs
+from amsjax._xla.jaxprs import bind, is_key
+from amsjax._xla.settings import has_usual_threefry
 from amsjax._xla.special import erf_inv
 from amsjax._xla.threefry import threefry
 
@@ -75,15 +76,11 @@ def _is_known(value: Value) -> bool:
     return isinstance(value, np.ndarray) and value.dtype != object
 
 
-def _is_key(dtype: Any) -> bool:
-    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-
-
 def parts(value: Value) -> np.ndarray:
     """`value` as an object array of scalars."""
     if _is_split(value):
         return value
-    if _is_key(value.dtype):
+    if is_key(value):
         return _wrap_keys(parts(jax.random.key_data(value)))
     if value.ndim == 0:
         return boxed([value[()] if _is_known(value) else value], ())
@@ -94,7 +91,7 @@ def whole(value: Value, dtype: Any) -> Any:
     """`value` as one array."""
     if not _is_split(value):
         return value
-    if _is_key(dtype):
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(whole(_unwrap_keys(value), np.uint32), impl="threefry2x32")
     if value.ndim == 0:
         return value[()]
@@ -105,30 +102,23 @@ def whole(value: Value, dtype: Any) -> Any:
 
 def evaluate(program: Any, arguments: Sequence[Value]) -> list[Value]:
     """Interpret a jaxpr, splitting arrays wherever there is a rule for it."""
-    jaxpr, consts = opened(program)
-    values = dict(zip(jaxpr.constvars, map(_constant, consts), strict=True))
-    values.update(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(atom: Any) -> Value:
-        return literal_value(atom) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, [read(atom) for atom in equation.invars])
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    jaxpr, consts = jaxprs.opened(program)
+    return jaxprs.interpret(
+        jaxpr, [*map(_constant, consts), *arguments], _apply, jaxprs.literal_value
+    )
 
 
 def _constant(value: Any) -> Value:
-    unknown = isinstance(value, jax.core.Tracer) or _is_key(getattr(value, "dtype", float))
+    unknown = isinstance(value, jax.core.Tracer) or is_key(value)
     return value if unknown else np.asarray(value)
 
 
 def _apply(equation: Any, operands: list[Value]) -> list[Value]:
     name = equation.primitive.name
-    if name in CALLS:
-        return evaluate(inner_programs(equation)[0], operands)
+    if name in jaxprs.CALLS:
+        return evaluate(jaxprs.inner_programs(equation)[0], operands)
     avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    if not equation.effects and all(_can_split(aval) for aval in avals):
+    if not equation.effects and all(map(_can_split, avals)) and not _must_stay_whole(equation):
         counts_only = all(
             jnp.issubdtype(aval.dtype, jnp.integer) or aval.dtype == bool for aval in avals
         )
@@ -138,32 +128,37 @@ def _apply(equation: Any, operands: list[Value]) -> list[Value]:
         if rule and (results := rule(equation, operands)) is not None:
             return results
     arrays = [whole(v, atom.aval.dtype) for v, atom in zip(operands, equation.invars, strict=True)]
-    return _bind(equation, arrays)
+    return bind(equation, arrays)
 
 
 def _can_split(aval: Any) -> bool:
-    other_generator = _is_key(aval.dtype) and str(aval.dtype) != "key<fry>"
+    other_generator = is_key(aval) and str(aval.dtype) != "key<fry>"
     return 0 < math.prod(aval.shape) <= _LARGEST_SPLIT and not other_generator
 
 
-def _bind(equation: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
-    results = equation.primitive.bind(*operands, **{**equation.params, **changes})
-    return list(results) if equation.primitive.multiple_results else [results]
+def _must_stay_whole(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in ("random_bits", "random_split"):
+        return not has_usual_threefry(equation)
+    if name in ("dot_general", "reduce_sum", "reduce_prod", "scatter-add"):
+        dtype = equation.outvars[0].aval.dtype  # XLA accumulates narrow floats in wider ones
+        return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+    return jaxprs.must_wait_its_turn(equation)
 
 
 def _compute_now(equation: Any, operands: Sequence[Any], **changes: Any) -> list[np.ndarray]:
     with jax.ensure_compile_time_eval():
-        return [np.asarray(result) for result in _bind(equation, operands, **changes)]
+        return [np.asarray(result) for result in bind(equation, operands, **changes)]
 
 
 def _elementwise(equation: Any, operands: list[Value]) -> list[Value] | None:
     shape = equation.outvars[0].aval.shape
     if np.broadcast_shapes(*(operand.shape for operand in operands)) != shape:
         return None  # a bitcast between widths
-    if any(_is_key(atom.aval.dtype) for atom in equation.invars):
+    if any(is_key(atom.aval) for atom in equation.invars):
         return None
     columns = [np.broadcast_to(parts(operand), shape).flat for operand in operands]
-    return [boxed([_bind(equation, row)[0] for row in zip(*columns, strict=True)], shape)]
+    return [boxed([bind(equation, row)[0] for row in zip(*columns, strict=True)], shape)]
 
 
 def _move(equation: Any, operands: list[Value]) -> list[Value] | None:
@@ -194,7 +189,7 @@ def _scatter_add(equation: Any, operands: list[Value]) -> list[Value] | None:
     dtype = equation.outvars[0].aval.dtype
     one_each = np.eye(updates.size, dtype=dtype).reshape(updates.size, *updates.shape)
     with jax.ensure_compile_time_eval():
-        scatter = jax.vmap(lambda one: _bind(equation, [np.zeros(target.shape, dtype), where, one]))
+        scatter = jax.vmap(lambda one: bind(equation, [np.zeros(target.shape, dtype), where, one]))
         landed = np.asarray(scatter(one_each)[0]).reshape(updates.size, -1)
     sums, terms = list(parts(target).flat), list(parts(updates).flat)
     for term, position in zip(*np.nonzero(landed), strict=True):
@@ -231,7 +226,9 @@ def _dot(equation: Any, operands: list[Value]) -> list[Value] | None:
 
 def _cond(equation: Any, operands: list[Value]) -> list[Value] | None:
     """Over lanes every branch runs anyway, so run them all and choose."""
-    if any(_is_key(out.aval.dtype) for out in equation.outvars):
+    if any(is_key(out.aval) for out in equation.outvars) or equation.params.get(
+        "branches_platforms"
+    ):
         return None
     index = parts(operands[0])[()]
     branches = [evaluate(branch, operands[1:]) for branch in equation.params["branches"]]

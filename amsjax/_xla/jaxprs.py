@@ -1,7 +1,7 @@
-"""Reading a traced program: its identity, its cost and the primitives it uses."""
+"""Reading and running a traced program: its identity, its cost and the primitives it uses."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jax.extend.core import Literal
 CALLS = frozenset(
     {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 )
+_OUTSIDE_CODE = frozenset({"pure_callback", "io_callback", "buffer_callback", "ffi_call"})
 _HASHES = frozenset({"random_bits", "random_split", "random_fold_in"})
 _OPERATIONS_PER_HASH = 100
 _LARGEST_INDEX_CONSTANT = 4096
@@ -23,18 +24,59 @@ def opened(program: Any) -> tuple[Any, list[Any]]:
     return getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
 
 
-def literal_value(literal: Any) -> np.ndarray:
-    return np.asarray(literal.val, literal.aval.dtype)
+def is_key(value: Any) -> bool:
+    """Whether an array, or the description of one, holds typed random keys."""
+    return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
 
 
-def _is_program(value: Any) -> bool:
+def literal_value(literal: Any) -> Any:
+    """A NumPy array, unless it is a key."""
+    return literal.val if is_key(literal.aval) else np.asarray(literal.val, literal.aval.dtype)
+
+
+def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def run(program: Any, *arguments: Any) -> list[Any]:
+    """Apply a jaxpr as JAX would."""
+    return jax.core.eval_jaxpr(*opened(program), *arguments)
+
+
+def bind(equation: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
+    """Apply one equation to other operands, under the settings with which it was traced."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changes))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def interpret(
+    jaxpr: Any,
+    inputs: Sequence[Any],
+    apply: Callable[[Any, list[Any]], Sequence[Any]],
+    read_literal: Callable[[Any], Any],
+) -> list[Any]:
+    """Go through a jaxpr with `apply(equation, operands)`. `inputs` begin with its constants."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return read_literal(atom) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = apply(equation, [read(atom) for atom in equation.invars])
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def is_program(value: Any) -> bool:
     return hasattr(value, "eqns")
 
 
 def inner_programs(equation: Any) -> list[Any]:
     """The jaxprs among the parameters of an equation."""
     values = (v for p in equation.params.values() for v in (p if isinstance(p, tuple) else (p,)))
-    return [value for value in values if _is_program(value)]
+    return [value for value in values if is_program(value)]
 
 
 def all_equations(program: Any) -> Iterator[Any]:
@@ -43,6 +85,31 @@ def all_equations(program: Any) -> Iterator[Any]:
         yield equation
         for inner in inner_programs(equation):
             yield from all_equations(inner)
+
+
+def _within(equation: Any) -> Iterator[Any]:
+    yield equation
+    for inner in inner_programs(equation):
+        yield from all_equations(inner)
+
+
+def primitives_within(equation: Any) -> set[str]:
+    """Its own primitive and those of the programs inside it."""
+    return {inner.primitive.name for inner in _within(equation)}
+
+
+def leaves_the_program(equation: Any) -> bool:
+    """Whether this very equation prints or calls outside code."""
+    name = equation.primitive.name
+    return name in _OUTSIDE_CODE or name.startswith("debug_")
+
+
+def must_wait_its_turn(equation: Any) -> bool:
+    """Whether running it early, or in a branch that is not taken, might hang or be noticed."""
+    return any(
+        inner.primitive.name in ("while", "platform_index") or leaves_the_program(inner)
+        for inner in _within(equation)
+    )
 
 
 def operation_count(program: Any) -> int:
@@ -105,17 +172,22 @@ def structure(program: Any, counts: Callable[[Any], bool] = lambda const: True) 
 
 
 def contents(array: Any) -> tuple[tuple[int, ...], str, bytes]:
-    if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
+    if is_key(array):
+        with jax.ensure_compile_time_eval():
+            array = jax.random.key_data(array)
     array = np.asarray(array)
     return array.shape, str(array.dtype), array.tobytes()
 
 
 def _parameter(value: Any) -> Hashable:
-    if _is_program(value):
+    if is_program(value):
         return structure(value)
     if isinstance(value, tuple | list):
         return tuple(map(_parameter, value))
     if isinstance(value, np.ndarray | jax.Array):
         return contents(value)
-    return value if isinstance(value, Hashable) else object()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value

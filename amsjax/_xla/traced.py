@@ -4,6 +4,7 @@ Compiled loops are cached by what a function computes, never by which Python obj
 problem built afresh compiles nothing, and a global that changed since the last call is noticed.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -14,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from amsjax._xla import components, fingerprint, jaxprs
+from amsjax._xla import agreement, components, fingerprint, jaxprs, settings
+from amsjax._xla.branches import with_guards_kept
+from amsjax._xla.editing import owning_its_data
 
 Arrays = tuple[Array, ...]
 
@@ -32,9 +35,14 @@ class Program:
     """A jaxpr that is equal to any other of the same structure. Its operands come first."""
 
     def __init__(self, jaxpr: Any, n_operands: int, source: fingerprint.Source) -> None:
-        self.jaxpr, self.source = jaxpr, source
+        self.jaxpr, self.source = owning_its_data(jaxpr), source
         self.n_operands = n_operands
-        self.structure = jaxprs.structure(jaxpr), n_operands
+        self.structure = (
+            jaxprs.structure(jaxpr),
+            n_operands,
+            fingerprint.layouts(jaxpr),
+            settings.meaning(),
+        )
         self.operations = jaxprs.operation_count(jaxpr)
         self.primitives = {equation.primitive.name for equation in jaxprs.all_equations(jaxpr)}
         self._hash = hash(self.structure)
@@ -51,13 +59,28 @@ class Program:
         return self.operations <= _MOST_OPERATIONS_TO_SPLIT
 
     def __call__(self, *arrays: Any) -> list[Array]:
-        jaxpr, consts = jaxprs.opened(self.jaxpr)
-        return jax.core.eval_jaxpr(jaxpr, consts, *arrays)
+        guards_a_loop = {"cond", "while"} <= self.primitives
+        return jaxprs.run(with_guards_kept(self.jaxpr) if guards_a_loop else self.jaxpr, *arrays)
 
 
 @functools.lru_cache(maxsize=256)
 def _over_components(program: Program) -> Program:
     """The same program, taking and returning scalars where it took and returned arrays."""
+    if program.is_small:
+        # The rewrite is only for speed. A fault of the program's own shows again without it.
+        with contextlib.suppress(Exception), settings.permissive():
+            rewritten = _taking_scalars(program, components.evaluate)
+            if agreement.agree(program.jaxpr, rewritten.jaxpr, program.n_operands):
+                return rewritten
+    return _taking_scalars(program, _evaluate_whole)
+
+
+def _evaluate_whole(jaxpr: Any, values: Sequence[Any]) -> list[Any]:
+    dtypes = [aval.dtype for aval in jaxpr.in_avals]
+    return jaxprs.run(jaxpr, *map(components.whole, values, dtypes))
+
+
+def _taking_scalars(program: Program, evaluate: Callable[..., list[Any]]) -> Program:
     operands = program.jaxpr.in_avals[: program.n_operands]
     inputs, outputs = program.jaxpr.in_avals[program.n_operands :], program.jaxpr.out_avals
 
@@ -65,14 +88,9 @@ def _over_components(program: Program) -> Program:
         values, scalars = list(flat[: len(operands)]), iter(flat[len(operands) :])
         for aval in inputs:
             values.append(components.boxed([next(scalars) for _ in range(aval.size)], aval.shape))
-        if program.is_small:
-            results = components.evaluate(program.jaxpr, values)
-        else:
-            dtypes = [aval.dtype for aval in program.jaxpr.in_avals]
-            results = program(*map(components.whole, values, dtypes))
         return [
             jnp.asarray(scalar, aval.dtype)
-            for result, aval in zip(results, outputs, strict=True)
+            for result, aval in zip(evaluate(program.jaxpr, values), outputs, strict=True)
             for scalar in components.parts(result).flat
         ]
 
@@ -113,36 +131,61 @@ def trace(function: Callable[..., Any], parameters: Any, *shapes: Any) -> Traced
 
     The result takes and returns flat leaves. The floats and arrays in `parameters`, and the
     arrays that `function` closes over, become operands: new values need no new compilation.
+    If a function among the parameters needs the values of its own numbers, as for an `if`, they
+    become constants instead, as they would be if `jax.jit` closed over it.
     """
+    *hopeful, last = _choices_of_operands(parameters)
+    for varies in hopeful:
+        with contextlib.suppress(Exception):  # if the tracers were not the cause, it comes again
+            return _trace(function, parameters, varies, shapes)
+    return _trace(function, parameters, last, shapes)
+
+
+def _choices_of_operands(parameters: Any) -> list[tuple[bool, ...]]:
+    """Which leaves vary: all numbers, or less the functions' floats, or less their arrays too."""
+    nodes = jax.tree.leaves(parameters, is_leaf=callable)
+    leaves = [(leaf, callable(node)) for node in nodes for leaf in jax.tree.leaves(node)]
+    arrays = np.ndarray | Array
+    numbers = float | np.floating | arrays
+    choices = (
+        tuple(isinstance(leaf, kinds if in_function else numbers) for leaf, in_function in leaves)
+        for kinds in (numbers, arrays, jax.core.Tracer)
+    )
+    return list(dict.fromkeys(choices))
+
+
+def _trace(
+    function: Callable[..., Any], parameters: Any, varies: Sequence[bool], shapes: Any
+) -> Traced:
     leaves, tree = jax.tree.flatten(parameters)
-    varies = [isinstance(leaf, float | np.ndarray | np.floating | Array) for leaf in leaves]
     numbers = [leaf for leaf, varying in zip(leaves, varies, strict=True) if varying]
 
     def with_numbers(numbers: Sequence[Any], *arguments: Any) -> Any:
         supply = iter(numbers)
         filled = [next(supply) if v else leaf for leaf, v in zip(leaves, varies, strict=True)]
+        fingerprint.note_parameters(leaves, filled)
         return function(jax.tree.unflatten(tree, filled), *arguments)
 
     with fingerprint.recording() as source:
         jaxpr, consts = jaxprs.opened(jax.make_jaxpr(with_numbers)(numbers, *shapes))
-    if fixed := [leaf for leaf in leaves if isinstance(leaf, int | np.integer | np.bool_)]:
-        source.numbers.add(fingerprint.digest(*map(int, fixed)))
-    hoisted = [const for const in consts if not jaxprs.is_index_constant(const)]
+    values = [const for const in consts if not jaxprs.is_index_constant(const)] + numbers
+    # Keys travel as their words, so that an operand is always a plain array.
+    generators = [jax.random.key_impl(v) if jaxprs.is_key(v) else None for v in values]
+    values = [jax.random.key_data(v) if jaxprs.is_key(v) else v for v in values]
 
-    def closed(hoisted: Sequence[Any], *arrays: Any) -> Any:
-        supply = iter(hoisted)
+    def closed(operands: Sequence[Any], *arrays: Any) -> Any:
+        supply = (
+            operand if generator is None else jax.random.wrap_key_data(operand, impl=generator)
+            for operand, generator in zip(operands, generators, strict=True)
+        )
         filled = [const if jaxprs.is_index_constant(const) else next(supply) for const in consts]
-        return jax.core.eval_jaxpr(jaxpr, filled, *arrays)
+        return jax.core.eval_jaxpr(jaxpr, filled, *supply, *arrays)
 
-    inputs = [*numbers, *jax.tree.leaves(shapes)]
-    program = jax.make_jaxpr(closed)(hoisted, *inputs)
-    operands = tuple(
-        _as_operand(value, aval)
-        for value, aval in zip([*hoisted, *numbers], program.in_avals, strict=False)
-    )
+    program = jax.make_jaxpr(closed)(values, *jax.tree.leaves(shapes))
+    operands = tuple(map(_as_operand, values, program.in_avals))
     return Traced(operands, Program(program, len(operands), source))
 
 
 def _as_operand(value: Any, aval: Any) -> Any:
     """Host numbers stay on the host, as converting each on the device would compile."""
-    return value if isinstance(value, Array) else np.asarray(value, aval.dtype)
+    return value if isinstance(value, Array) else np.array(value, aval.dtype)
