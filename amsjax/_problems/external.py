@@ -1,7 +1,8 @@
 """Outside code as a step or a score: NumPy, another library, or a program of its own."""
 
 import dataclasses
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -48,9 +49,27 @@ def external_score(score: Callable[[Any], Any]) -> Callable[..., Any]:
     return traced_score
 
 
-# Dataclasses rather than closures: they compare equal, so a second call compiles nothing.
-@dataclasses.dataclass(frozen=True)
-class _Step:
+class _Callback:
+    """Equal to another that calls the very same object, so a second call compiles nothing.
+
+    An object that is merely equal will not do: it may be edited later, or keep its own records.
+    """
+
+    def _identity(self) -> Hashable:
+        fields = dict(vars(self))
+        function = fields.pop("function")
+        # A bound method is made anew at each look-up, and compares its object by identity.
+        return function if inspect.ismethod(function) else id(function), *fields.values()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._identity() == other._identity()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Step(_Callback):
     function: Callable[[np.ndarray, Any], Any]
 
     def __call__(self, live: Any, words: Any, states: Any) -> Any:
@@ -62,8 +81,8 @@ class _Step:
         return states
 
 
-@dataclasses.dataclass(frozen=True)
-class _Score:
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Score(_Callback):
     function: Callable[[Any], Any]
     dtype: np.dtype
 

@@ -97,7 +97,8 @@ def _reshape(equation: Any, x: np.ndarray) -> np.ndarray:
 _WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
     "bitcast_convert_type": lambda equation, x: np.array(x).view(equation.params["new_dtype"]),
     "integer_pow": lambda equation, x: x ** equation.params["y"],
-    **dict.fromkeys(["concatenate", "stack"], _join),
+    "concatenate": _join,
+    "stack": _join,
     "round": _round,
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
