@@ -35,6 +35,7 @@ from amsjax._rates.return_times import return_times
 from amsjax._rates.transition_time import transition_time
 from amsjax._static.methods import last_particle, subset_simulation
 from amsjax._static.quantiles import Quantile, quantile
+from amsjax._xla import settings as _settings
 
 __version__ = "0.1.0"
 
@@ -85,3 +86,5 @@ __all__ = [
     "transition_time",
     "variants",
 ]
+
+_settings.make_permissive(globals())

@@ -160,6 +160,6 @@ def _those_that_fit(sizes: np.ndarray, max_bytes: int) -> list[int]:
         warnings.warn(
             f"{len(sizes) - n_fitting:,} of {len(sizes):,} reactive paths did not fit and are "
             f"listed in `omitted`. Raise max_bytes to {sizes.sum():,}, or raise stride.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return list(range(n_fitting))

@@ -14,6 +14,7 @@ from amsjax._driver import compiled, machine
 from amsjax._driver.options import Options
 from amsjax._driver.scheme import Scheme
 from amsjax._driver.worker import Worker
+from amsjax._xla.settings import permissive
 
 _POLL_SECONDS = 0.05
 _COPIES_OF_A_POOL = 3  # with XLA's temporaries
@@ -46,7 +47,7 @@ def work(workers: Sequence[Worker], until: float, goes_on: Callable[[], bool]) -
     x64 = jax.enable_x64.value
 
     def keep_advancing(worker: Worker) -> None:
-        with jax.enable_x64(x64):  # the setting belongs to the caller's thread
+        with jax.enable_x64(x64), permissive():  # settings belong to the caller's thread
             while not stop.is_set() and worker.advance():
                 if time.perf_counter() >= until:
                     return

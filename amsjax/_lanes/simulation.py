@@ -127,7 +127,7 @@ def simulate(
         key, Trajectories(stepper, stepper.tuning.lanes, looks), n_samples, how, "simulate", {}
     )
     for caveat in done._origin.caveats:
-        warnings.warn(caveat, stacklevel=2)
+        warnings.warn(caveat, stacklevel=3)
     frames = [done.runs[name] for name in done.runs.keys() if name.startswith("frames/")]
 
     def spoiled(leaf: Any) -> Any:

@@ -102,7 +102,7 @@ def learn_coordinate(
         warnings.warn(
             "Training failed: no pilot run with the learned coordinate reached B. Raise n_rounds "
             "and n_states, or give other features.",
-            stacklevel=2,
+            stacklevel=3,
         )
     return trainer.learned
 

@@ -2,13 +2,11 @@
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 _CHANGE_THE_MEANING = (
     "jax_enable_x64",
@@ -52,11 +50,17 @@ def permissive() -> Iterator[None]:
         yield
 
 
-def permissively(function: Callable[P, T]) -> Callable[P, T]:
-    """`function`, run under `permissive`."""
+def make_permissive(package: dict[str, Any]) -> None:
+    """Have each public function in the namespace of a package run under `permissive`."""
+    for name in package["__all__"]:
+        if inspect.isfunction(package[name]):
+            package[name] = _permissively(package[name])
+            package[name].__module__ = package["__name__"]  # where pickle will look for it
 
+
+def _permissively(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
         with permissive():
             return function(*args, **kwargs)
 
