@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import inspect
 import json
 import math
 import os
@@ -23,6 +24,12 @@ def count(text: str) -> int:
         if not float(text).is_integer():
             raise
         return int(float(text))
+
+
+def settings_of(method: Any) -> dict[str, Any]:
+    """The keyword-only parameters of a method, with their defaults."""
+    parameters = inspect.signature(method).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
 
 def add_seed_and_threads(parser: argparse.ArgumentParser) -> None:

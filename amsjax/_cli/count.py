@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
+from amsjax import count_models
 from amsjax._cli import common
-from amsjax._counting.method import count_models
 from amsjax._particles.setup import DEFAULT_RUNS
 from amsjax._problems.dimacs import read_dimacs
 
@@ -23,7 +23,7 @@ def register(commands: Any) -> None:
         allow_abbrev=False,
     )
     parser.add_argument("file", metavar="FILE", help="in DIMACS CNF format, perhaps compressed")
-    defaults: Any = count_models.__kwdefaults__
+    defaults = common.settings_of(count_models)
     for flag, (setting, meaning) in _FLAGS.items():
         parser.add_argument(
             f"--{flag}",

@@ -87,7 +87,7 @@ def _settings(arguments: argparse.Namespace, method: str) -> dict[str, Any]:
     for flag, (setting, _, _) in _FLAGS.items():
         if (value := getattr(arguments, flag[2:].replace("-", "_"))) is None:
             continue
-        if setting not in _METHODS[method].__kwdefaults__:
+        if setting not in common.settings_of(_METHODS[method]):
             raise ValueError(f"{flag} does not apply to {method}. See `amsjax run --help`.")
         settings[setting] = value
     return settings
@@ -97,7 +97,7 @@ def _defaults(setting: str) -> str:
     if setting == "n_runs":
         return f"ams: {DEFAULT_RUNS:,}, others: {DEFAULT_STATIC_RUNS}"
     return ", ".join(
-        f"{name}: {method.__kwdefaults__[setting]:,}"
+        f"{name}: {common.settings_of(method)[setting]:,}"
         for name, method in _METHODS.items()
-        if setting in method.__kwdefaults__
+        if setting in common.settings_of(method)
     )
