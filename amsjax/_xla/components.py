@@ -139,7 +139,7 @@ def _can_split(aval: Any) -> bool:
 def _must_stay_whole(equation: Any) -> bool:
     name = equation.primitive.name
     if name in ("random_bits", "random_split"):
-        return not has_usual_threefry(equation)
+        return not has_usual_threefry(equation) or len(equation.outvars) > 1
     if name in ("dot_general", "reduce_sum", "reduce_prod", "scatter-add"):
         dtype = equation.outvars[0].aval.dtype  # XLA accumulates narrow floats in wider ones
         return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4

@@ -37,7 +37,8 @@ def meaning() -> Hashable:
 
 def has_usual_threefry(equation: Any) -> bool:
     """Each equation keeps the layout of random bits that was in force when it was traced."""
-    return bool(getattr(equation.ctx, "threefry_partitionable", True))
+    with equation.ctx.manager:
+        return bool(jax.threefry_partitionable.value)
 
 
 @contextlib.contextmanager

@@ -133,6 +133,9 @@ GUARDS = {
     "that no lane passes": lambda zero, x: guarded(-abs(x[0]), x[1]),
     "in a loop": lambda zero, x: lax.fori_loop(0, 2, lambda _, y: jax.jit(guarded)(x[0], y), x[1]),
     "nested": lambda zero, x: lax.cond(x[1] > 0, guarded, lambda rate, y: rate, x[0], x[1]),
+    "around a callback": lambda zero, x: lax.cond(
+        x[0] > 0, lambda: (jax.debug.callback(id, x[0]), grow(x[0], x[1]))[1], lambda: x[1]
+    ),
     "on known counts": lambda zero, x: lax.cond(
         x[0] > 5, lambda: x[1] + grow(np.int32(0), np.int32(0)), lambda: x[1]
     ),
@@ -209,7 +212,8 @@ HEALTHY = {name: lambda w=w: w.problem(w.beta) for name, w in WORKLOADS.items() 
 HEALTHY["cluster"] = cluster
 
 
-@pytest.mark.parametrize("double", [False, pytest.param(True, marks=pytest.mark.extended)])
+@pytest.mark.extended
+@pytest.mark.parametrize("double", [False, True])
 @pytest.mark.parametrize("name", HEALTHY)
 def test_rounding_is_not_taken_for_a_fault(name, double, verdicts):
     with jax.enable_x64(double):

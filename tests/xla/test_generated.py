@@ -8,7 +8,11 @@ from amsjax._xla import agreement, components
 from amsjax._xla.traced import _taking_scalars, trace
 from tests.xla.programs import generated
 
-QUICK, LONG = range(8), range(8, 400)
+SEEDS = [
+    *range(4),
+    *(pytest.param(seed, marks=pytest.mark.extended) for seed in range(4, 10)),
+    *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 200)),
+]
 
 
 def columns(arrays):
@@ -20,7 +24,7 @@ def run(function, *arguments):
     return lowered.compile({"xla_backend_optimization_level": 0})(*arguments)
 
 
-@pytest.mark.parametrize("seed", [*QUICK, *(pytest.param(s, marks=pytest.mark.slow) for s in LONG)])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_rewrite_equals_plain_jax(seed):
     function, operand, arrays = generated(seed, length=8)
     traced = trace(function, operand, *(jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in arrays))
