@@ -1,7 +1,6 @@
 """JAX's persistent compile cache, kept in the user's cache folder for the command alone."""
 
 import contextlib
-import glob
 import hashlib
 import os
 import platform
@@ -9,14 +8,15 @@ import re
 import sys
 import threading
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax._src import lib  # XLA's log level has no public switch that can be switched back
+from jax._src import compilation_cache, lib  # loading an entry has no public hook
 
 _MOST_BYTES = 2**29
-_JAX_COMPLAINT = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
+_ONLY_FATAL = 3
 
 
 def enable() -> None:
@@ -38,9 +38,7 @@ def enable() -> None:
     jax.config.update("jax_compilation_cache_max_size", -1)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    _replace_damaged_entries(folder)
-    if settings["jax_logging_level"] in (None, "NOTSET"):
-        _mute_xla_while_loading()
+    _guard_loading(folder)
 
 
 def _user_caches() -> Path:
@@ -86,43 +84,36 @@ def _prune(folder: Path, most_bytes: int) -> None:
                 file.unlink()
 
 
-def _replace_damaged_entries(folder: Path) -> None:
-    """JAX warns of an entry that it cannot read, and compiles, but never writes over it."""
-    show = warnings.showwarning
+def _guard_loading(folder: Path) -> None:
+    """Remove an entry that cannot be loaded. JAX would compile, but never write over it."""
+    if (load := getattr(compilation_cache, "get_executable_and_time", None)) is None:
+        return
+    one_at_a_time = threading.Lock()  # the log level belongs to the whole process
 
-    def show_or_repair(message: Warning | str, *details: Any, **more: Any) -> None:
-        complaint = re.match(_JAX_COMPLAINT, str(message))
-        if complaint is None:
-            show(message, *details, **more)
-        elif complaint[1] == "reading":  # it names the function, and not the entry
-            for file in folder.glob(f"{glob.escape(complaint[2])}-*-cache"):
-                with contextlib.suppress(OSError):
-                    file.unlink()
+    def load_or_remove(key: str, *arguments: Any, **settings: Any) -> Any:
+        try:
+            with one_at_a_time, _muted_xla():
+                return load(key, *arguments, **settings)
+        except Exception:
+            with contextlib.suppress(OSError):
+                (folder / f"{key}-cache").unlink()
+            raise  # for JAX to warn of, and go on
 
-    warnings.filterwarnings("always", _JAX_COMPLAINT)
-    warnings.showwarning = show_or_repair
+    compilation_cache.get_executable_and_time = load_or_remove  # type: ignore[assignment]
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
 
 
-def _mute_xla_while_loading() -> None:
+@contextlib.contextmanager
+def _muted_xla() -> Iterator[None]:
     """XLA:CPU takes LLVM's tuning hints for missing features, and logs kilobytes (jax#38445)."""
     set_level = getattr(getattr(lib, "utils", None), "absl_set_min_log_level", None)
     usual = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")
-    if set_level is None or usual not in ("1", "2"):
+    is_chosen = jax.config.values["jax_logging_level"] not in (None, "NOTSET")
+    if set_level is None or is_chosen or usual not in ("1", "2"):
+        yield
         return
-    loading: set[int] = set()
-    lock = threading.Lock()
-
-    def begin(event: str, **_: Any) -> None:
-        if event.endswith("/compile_requests_use_cache"):
-            with lock:
-                loading.add(threading.get_ident())
-                set_level(3)
-
-    def end(event: str, duration_secs: float, **_: Any) -> None:
-        if event.endswith("/backend_compile_duration"):
-            with lock:
-                loading.discard(threading.get_ident())
-                set_level(3 if loading else int(usual))
-
-    jax.monitoring.register_event_listener(begin)
-    jax.monitoring.register_event_duration_secs_listener(end)
+    set_level(_ONLY_FATAL)
+    try:
+        yield
+    finally:
+        set_level(int(usual))

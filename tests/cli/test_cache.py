@@ -33,8 +33,7 @@ def updates(monkeypatch):
     """The settings that would be changed, in this process where none may be."""
     seen = {}
     monkeypatch.setattr(jax.config, "update", seen.__setitem__)
-    monkeypatch.setattr(cache, "_replace_damaged_entries", lambda folder: None)
-    monkeypatch.setattr(cache, "_mute_xla_while_loading", lambda: None)
+    monkeypatch.setattr(cache, "_guard_loading", lambda folder: None)
     return seen
 
 
