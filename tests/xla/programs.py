@@ -60,7 +60,7 @@ class Writer:
             [
                 lambda: x.at[index].get(mode=mode, fill_value=1),
                 lambda: x.at[index].set(row, mode=mode),
-                lambda: x.at[index].add(rows, mode=mode),
+                lambda: (1 * x).at[index].add(1 * rows, mode=mode),  # booleans become integers
                 lambda: x.at[index].max(rows, mode=mode),
                 lambda: lax.dynamic_update_index_in_dim(x, row, jnp.ravel(index)[0], 0),
                 lambda: lax.pad(x, np.ones((), x.dtype), [(1, -1, 1)] * x.ndim),
