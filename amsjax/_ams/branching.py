@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from amsjax._ams.ladders import Ladders
 from amsjax._errors import Status
 from amsjax._lanes.chain import IDLE, State
+from amsjax._lanes.costly import NEVER, CostlyStepper
 from amsjax._lanes.lanes import Lanes, Stepper
 from amsjax._xla.kernels import select
 
@@ -30,11 +32,13 @@ class Nursery(NamedTuple):
     lanes: Lanes
     child: Replica
     row: Array
+    ladders: Ladders | None = None
 
     @classmethod
-    def empty(cls, stepper: Stepper, count: int) -> "Nursery":
-        lanes = stepper.idle_lanes(count)
-        return cls(lanes, Replica(lanes.state, lanes.top, lanes.stream), lanes.stream)
+    def empty(cls, stepper: Stepper, n_replicas: int, n_rungs: int) -> "Nursery":
+        lanes = stepper.idle_lanes(stepper.tuning.lanes)
+        ladders = Ladders.empty(lanes, n_replicas, n_rungs) if n_rungs else None
+        return cls(lanes, Replica(lanes.state, lanes.top, lanes.stream), lanes.stream, ladders)
 
     @property
     def replaying(self) -> Array:
@@ -54,14 +58,19 @@ class Nursery(NamedTuple):
         return self._replace(lanes=self.lanes.mark(mask, IDLE))
 
     def conceive(
-        self, mask: Array, row: Array, stream: Array, parent: Replica, level: Any
+        self, mask: Array, row: Array, stream: Array, parent: Replica, level: Any, steps: Any
     ) -> "Nursery":
-        """Begin to make a child of `parent` above `level`, or to follow `parent` if it is new."""
+        """Begin to make a child of `parent` above `level`, or to follow `parent` if it is new.
+
+        The parent's origin lies so many `steps` along its stream.
+        """
         ceiling = jnp.where(parent.stream == stream, jnp.inf, level)
-        return Nursery(
-            self.lanes.launch(mask, parent.origin, parent.stream, ceiling, parent.origin_level),
-            select(mask, parent._replace(stream=stream), self.child),
-            jnp.where(mask, row, self.row),
+        return self._replace(
+            lanes=self.lanes.launch(
+                mask, parent.origin, parent.stream, ceiling, parent.origin_level, steps
+            ),
+            child=select(mask, parent._replace(stream=stream), self.child),
+            row=jnp.where(mask, row, self.row),
         )
 
     def branch_at_crossing(self) -> "Nursery":
@@ -73,14 +82,17 @@ class Nursery(NamedTuple):
             child=select(crossed, Replica(lanes.state, lanes.top, self.child.stream), self.child),
         )
 
-    def advance_block(self, stepper: Stepper, run: Array) -> tuple["Nursery", Array]:
-        """Move all lanes. Also returns the steps that each took, replays apart."""
-        lanes = stepper.advance_block(self.lanes, run)
+    def advance_block(self, stepper: Stepper, run: Array, rows: Array) -> tuple["Nursery", Array]:
+        """Move all lanes, whose children have these table rows.
+
+        Also returns the steps that each took, replays apart.
+        """
+        if (ladders := self.ladders) is None:
+            lanes = stepper.advance_block(self.lanes, run)
+        else:
+            assert isinstance(stepper, CostlyStepper)
+            due = jnp.where(self.replaying, NEVER, ladders.due)
+            lanes, beaten = stepper.advance_to_records(self.lanes, run, due)
+            ladders = ladders.climbed(rows, lanes, beaten)
         steps = lanes.steps - self.lanes.steps
-        return self._replace(lanes=lanes), jnp.where(self.replaying, 0, steps)
-
-
-def newcomers(stepper: Stepper, run: Array, stream: Array) -> Replica:
-    """Replicas that begin at the start."""
-    level = jnp.full(stream.shape, -jnp.inf, stepper.chain.layout.level_dtype)
-    return Replica(stepper.first_states(run, stream), level, stream)
+        return self._replace(lanes=lanes, ladders=ladders), jnp.where(self.replaying, 0, steps)

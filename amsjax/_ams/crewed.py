@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from amsjax._ams.branching import Nursery, Replica, newcomers
+from amsjax._ams.branching import Nursery, Replica
 from amsjax._ams.record import Record
-from amsjax._ams.scheme import AmsScheme, Report
+from amsjax._ams.replaying import ReplayingAms
+from amsjax._ams.scheme import Report
 from amsjax._lanes.chain import IN_B
 from amsjax._lanes.crew import Queue
-from amsjax._lanes.lanes import Lanes
 from amsjax._problems import streams
-from amsjax._xla.kernels import blank_table, count, put, select, take
+from amsjax._xla.kernels import blank_table, count, put, select
 from amsjax._xla.numerics import kth_lowest
 from amsjax._xla.threefry import threefry
 
@@ -36,19 +36,16 @@ class Work(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class CrewAms(AmsScheme):
+class CrewAms(ReplayingAms):
     """Ticks work through the queue; between rounds, a run whose queue is drained iterates."""
 
     @property
     def round_ticks(self) -> int:
         return 8 if self.tuning.on_cpu else 32  # a GPU asks the host at the end of each round
 
-    def lanes_of(self, work: Work) -> Lanes:
-        return work.nursery.lanes
-
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)
-        nursery = Nursery.empty(self.stepper, self.tuning.lanes)
+        nursery = self.empty_nursery()
         return Work(
             Record.opening(vacant, self.level_dtype),
             jnp.zeros(self.slots, self.level_dtype),
@@ -71,7 +68,7 @@ class CrewAms(AmsScheme):
     def tick(self, work: Work) -> Work:
         crew = self.crew
         work = self.branch_at_crossing(self.replace_retired(work))
-        nursery, steps = work.nursery.advance_block(self.stepper, crew.to_lanes(work.record.run))
+        nursery, steps = self.advance_block(work)
         record = work.record._replace(steps=work.record.steps.plus(crew.by_run(steps).sum(axis=1)))
         record = record.fail(crew.worst_failure(nursery.lanes))
         return self.file_complete(work._replace(nursery=nursery, record=record))
@@ -120,26 +117,24 @@ class CrewAms(AmsScheme):
         crew = self.crew
         idle = work.nursery.lanes.idle & crew.to_lanes(~work.record.done)
         queue, served, place = work.queue.hand_out(crew, idle)
-        run, stream = crew.to_lanes(work.record.run), crew.to_lanes(work.first_child) + place
-        starting = stream < self.n
-        nursery = work.nursery.conceive(
+        stream = crew.to_lanes(work.first_child) + place
+        nursery = self.conceive(
+            work,
             served,
-            row=jnp.where(starting, place, queue.replica_at(crew, place)),
+            row=jnp.where(stream < self.n, place, queue.replica_at(crew, place)),
             stream=stream,
-            parent=select(
-                starting, newcomers(self.stepper, run, stream), self.pick_parent(work, stream)
-            ),
+            parent_row=self.pick_parent(work, stream),
             level=crew.to_lanes(work.level),
         )
         return work._replace(queue=queue, nursery=nursery)
 
-    def pick_parent(self, work: Work, stream: Array) -> Replica:
+    def pick_parent(self, work: Work, stream: Array) -> Array:
         """A uniform draw among this iteration's survivors."""
         crew = self.crew
         key = streams.stream_key(self.stepper.root, crew.to_lanes(work.record.run), streams.CHOICES)
         n_survivors = crew.to_lanes(self.n - work.queue.length)
         place = self.n - 1 - streams.wide_index_below(threefry(key, stream, 0), n_survivors)
-        return take(work.replicas, crew.lane_rows(work.queue.replica_at(crew, place)))
+        return work.queue.replica_at(crew, place)
 
     def file_complete(self, work: Work) -> Work:
         """Write each finished child over the replica that it replaces."""

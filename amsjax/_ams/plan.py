@@ -9,18 +9,20 @@ from jax import Array
 
 from amsjax._ams.crewed import CrewAms
 from amsjax._ams.crossing import redrawing_crossings
+from amsjax._ams.ladders import MOST_RUNGS
 from amsjax._ams.scheme import AmsScheme
 from amsjax._ams.solo import SoloAms
 from amsjax._ams.stepwise import StepwiseAms
 from amsjax._ams.variants import Variant
 from amsjax._checks import whole_number
+from amsjax._driver import machine
 from amsjax._driver.options import Options
 from amsjax._driver.tuning import power_of_two_below
 from amsjax._lanes.chain import Chain, Rules
 from amsjax._lanes.lanes import MOST_REPLICAS, Stepper
 from amsjax._lanes.observer import Observer
 from amsjax._lanes.rules import context_of
-from amsjax._lanes.setup import DEFAULT_RUNS, make_stepper
+from amsjax._lanes.setup import DEFAULT_RUNS, is_one_by_one, make_stepper
 from amsjax._problems.calling import call, real_scalar
 from amsjax._problems.streams import as_jax_key
 from amsjax._xla.traced import trace
@@ -29,6 +31,8 @@ from amsjax._xla.traced import trace
 _SMALLEST_CREW_K = 128
 _MOST_REPLICAS_PER_K = 128
 _PATHS_PER_LANE = 8
+_SMALLEST_TEAMED_K, _MOST_TEAMED_LANES = 8, 16
+_LADDER_SHARE = 1 / 24  # of the machine's memory, for each thread
 
 
 class AmsPlan(NamedTuple):
@@ -91,12 +95,28 @@ class AmsPlan(NamedTuple):
     def scheme(self, key: Any, chain: Chain, observer: Observer) -> AmsScheme:
         """The choice never depends on n_runs, as each scheme turns a key into different runs."""
         n, k = self.n, self.k
-        if self.variant is not None:
-            return self._stepwise(key, chain, observer, self.variant)
-        if k < _SMALLEST_CREW_K or n > _MOST_REPLICAS_PER_K * k:
+        if self.variant is not None or not can_replay(chain):
+            return self._stepwise(key, chain, observer, self.variant or Variant())
+        if is_one_by_one(chain, self.options) and k >= _SMALLEST_TEAMED_K:
+            stepper, slots = self._teams(key, chain), 1
+        elif k >= _SMALLEST_CREW_K and n <= _MOST_REPLICAS_PER_K * k:
+            stepper, slots = self._crews(key, chain, k / _PATHS_PER_LANE)
+        elif chain.calls_host and k >= _SMALLEST_TEAMED_K:  # outside code likes large batches
+            stepper, slots = self._crews(key, chain, k)
+        else:
             stepper = make_stepper(key, chain, self.max_steps, self.options, n, self.n_runs)
-            return SoloAms(stepper, stepper.tuning.lanes, n, k, observer)
-        return CrewAms(*self._crews(key, chain, k / _PATHS_PER_LANE), n, k, observer)
+            slots = stepper.tuning.lanes
+            return SoloAms(stepper, slots, n, k, observer, _rungs_that_fit(stepper, slots * n))
+        return CrewAms(stepper, slots, n, k, observer, _rungs_that_fit(stepper, slots * n))
+
+    def _teams(self, key: Any, chain: Chain) -> Stepper:
+        """A stepper for one run at a time, which uses the threads that other runs leave free."""
+        stepper = make_stepper(key, chain, self.max_steps, self.options, self.n, self.n_runs)
+        lanes = min(power_of_two_below(self.k / 2), _MOST_TEAMED_LANES)
+        threads = self.options.threads or machine.core_count()
+        teams = power_of_two_below(min(threads / (self.n_runs or threads), lanes / 2))
+        tuning = dataclasses.replace(stepper.tuning, lanes=lanes, teams=teams)
+        return dataclasses.replace(stepper, tuning=tuning)
 
     def _crews(self, key: Any, chain: Chain, wanted_width: float) -> tuple[Stepper, int]:
         """A stepper whose lanes divide into crews, and the number of crews."""
@@ -133,7 +153,23 @@ class AmsPlan(NamedTuple):
         stepper, slots = self._crews(key, chain, self.k / 2)
         fits = stepper.tuning.one_kernel and choose_level.fits_one_kernel
         # Most moves are short, and the rest of their block is wasted.
-        block = stepper.tuning.block if fits else min(stepper.tuning.block, 4)
+        block = (
+            stepper.tuning.block
+            if fits or stepper.tuning.is_costly
+            else min(stepper.tuning.block, 4)
+        )
         tuning = dataclasses.replace(stepper.tuning, one_kernel=fits, block=block)
         stepper = dataclasses.replace(stepper, tuning=tuning)
         return StepwiseAms(stepper, slots, self.n, self.k, observer, choose_level)
+
+
+def can_replay(chain: Chain) -> bool:
+    return chain.layout.on_cpu or chain.repeats_on_a_gpu
+
+
+def _rungs_that_fit(stepper: Stepper, n_replicas: int) -> int:
+    """How many states each replica keeps. The runs are the same for any number."""
+    if not stepper.tuning.is_costly:
+        return 0
+    room = _LADDER_SHARE * machine.memory_bytes() / (n_replicas * (stepper.chain.state_bytes + 8))
+    return int(min(room, MOST_RUNGS))

@@ -12,7 +12,7 @@ from scipy import special
 
 from amsjax._ams.family import Births, FamilyTree, Lineage, lineages_to_b
 from amsjax._ams.method import ams
-from amsjax._ams.plan import AmsPlan
+from amsjax._ams.plan import AmsPlan, can_replay
 from amsjax._ams.retracing import retrace
 from amsjax._checks import require_host, whole_number
 from amsjax._driver.machine import tree_bytes
@@ -22,7 +22,7 @@ from amsjax._errors import AmsError
 from amsjax._estimates.estimate import Estimate
 from amsjax._lanes.chain import trace_chain
 from amsjax._lanes.rules import RULES
-from amsjax._lanes.setup import DEFAULT_MAX_STEPS
+from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
 
@@ -105,6 +105,13 @@ def reactive_paths(
     )
     how = Options.of("reactive_paths", options)
     require_host("reactive_paths", (key, problem))
+    chain = trace_chain(require_transition(problem), RULES)
+    if not can_replay(chain):
+        raise ValueError(
+            "This step adds into an array at repeated indices, as the gradient of x[index] does, "
+            "and a GPU does that in no fixed order, so its paths cannot be made again. Use a "
+            "dense form, or take the paths on a CPU with JAX_PLATFORMS=cpu."
+        )
     estimate = ams(
         key,
         problem,
@@ -119,7 +126,6 @@ def reactive_paths(
     plan = AmsPlan.of(n_replicas, k, estimate.n_runs, max_steps, how.for_a_side_job())
     n_paths = plan.n + estimate.runs.resampled
     tree = FamilyTree(capacity=1 << int(n_paths.max()).bit_length())
-    chain = trace_chain(problem, RULES)
     scheme = plan.scheme(key, chain, tree)
     again = run(key, scheme, plan.n_runs, plan.options, "ams", plan.settings).runs
     if (plan.n + again.resampled > tree.capacity).any():
@@ -139,7 +145,10 @@ def reactive_paths(
     state_bytes = tree_bytes(jax.tree.unflatten(chain.layout.tree, chain.layout.leaves).x)
     fitting = _those_that_fit((-(-steps // stride) + 1) * state_bytes, max_bytes)
     paths = retrace(
-        scheme.stepper, [runs[i] for i in fitting], [lineages[i] for i in fitting], stride
+        scheme.stepper.for_filming(),
+        [runs[i] for i in fitting],
+        [lineages[i] for i in fitting],
+        stride,
     )
     kept = dict(zip(fitting, paths, strict=True))
     return Paths(

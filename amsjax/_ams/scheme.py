@@ -41,22 +41,6 @@ class AmsScheme(PathScheme):
         log_weight = record.log_weight(self.n, self.k)[:, None]
         return Weighted(self.crew.run_rows(indices(self.n)), tops, log_weight, mask)
 
-    def branch_at_crossing(self, work: Any) -> Any:
-        """For work with a nursery: turn the replays that have crossed into children."""
-        nursery = work.nursery
-        notes = self.observer.branch(
-            work.notes, self.crew.slot, nursery.child.stream, nursery.lanes, nursery.branching
-        )
-        return work._replace(nursery=nursery.branch_at_crossing(), notes=notes)
-
-    def note_complete(self, work: Any) -> Any:
-        """For work with a nursery: the observer's notes, once it has seen the finished children."""
-        nursery, crew = work.nursery, self.crew
-        rows = crew.lane_rows(nursery.row)
-        return self.observer.file(
-            work.notes, self.stepper.chain, crew.slot, rows, nursery.lanes, nursery.complete
-        )
-
     def columns(self, report: Report) -> Columns:
         record = report.record
         observed = self.observer.columns(report.observed, record.run, record.status)

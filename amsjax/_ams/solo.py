@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from amsjax._ams.branching import Nursery, Replica, newcomers
+from amsjax._ams.branching import Nursery, Replica
 from amsjax._ams.record import Record
-from amsjax._ams.scheme import AmsScheme, Report
+from amsjax._ams.replaying import ReplayingAms
+from amsjax._ams.scheme import Report
 from amsjax._ams.tournament import Tournament
 from amsjax._checks import INT32_MAX
 from amsjax._lanes.chain import IN_A, IN_B
-from amsjax._lanes.lanes import Lanes
 from amsjax._lanes.observer import Weighted
 from amsjax._problems import streams
 from amsjax._xla.kernels import blank_table, computed_once, indices, put, select, take, update_where
@@ -51,7 +51,7 @@ class Work(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SoloAms(AmsScheme):
+class SoloAms(ReplayingAms):
     """Each tick files the paths that ended, gives their lanes new work and steps all lanes."""
 
     @property
@@ -59,12 +59,9 @@ class SoloAms(AmsScheme):
         ticks = max(self.n // 2, 8)
         return ticks if self.observer.reads_all_replicas else min(ticks, 64)
 
-    def lanes_of(self, work: Work) -> Lanes:
-        return work.nursery.lanes
-
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)
-        nursery = Nursery.empty(self.stepper, self.slots)
+        nursery = self.empty_nursery()
         # One lane at a time, a match costs its comparisons; for all lanes at once, its kernels.
         group = 4 if self.tuning.one_kernel else 16
         return Work(
@@ -89,7 +86,7 @@ class SoloAms(AmsScheme):
         work = self.file_complete(work)
         work = self.compute_level(work)
         work = self.branch_at_crossing(self.replace_lowest(work))
-        nursery, steps = work.nursery.advance_block(self.stepper, work.record.run)
+        nursery, steps = self.advance_block(work)
         record = work.record._replace(steps=work.record.steps.plus(steps))
         return work._replace(nursery=nursery, record=record.fail(nursery.lanes.ending))
 
@@ -159,19 +156,20 @@ class SoloAms(AmsScheme):
             iteration=now._replace(n_aside=now.n_aside + mask),
             notes=self._note_lowest_retired(work, mask),
             aside=put(work.aside, self._aside_rows(now.n_aside), lowest, mask),
-            nursery=Nursery(
-                lanes.mark(mask, IN_A),
-                nursery.child._replace(stream=stream),
-                jnp.where(mask, lowest, nursery.row),
+            nursery=nursery._replace(
+                lanes=lanes.mark(mask, IN_A),
+                child=nursery.child._replace(stream=stream),
+                row=jnp.where(mask, lowest, nursery.row),
             ),
         )
 
     def replace_lowest(self, work: Work) -> Work:
         """Give each idle lane one of the n first paths, or a retired replica to replace."""
-        now, run = work.iteration, work.record.run
+        now = work.iteration
         idle = work.nursery.lanes.idle & ~work.record.done
         starting, branching = idle & (now.births < self.n), idle & now.is_open
-        parent, found = self.pick_parent(work)
+        parent = self.pick_parent(work)
+        found = parent >= 0
         born = starting | branching & found
 
         retired = work.levels.lowest_replica
@@ -180,11 +178,12 @@ class SoloAms(AmsScheme):
             retired = jnp.where(now.n_aside > 0, last_aside, retired)
         return work._replace(
             notes=self._note_lowest_retired(work, branching & found & (now.n_aside == 0)),
-            nursery=work.nursery.conceive(
+            nursery=self.conceive(
+                work,
                 born,
                 row=jnp.where(starting, now.births, retired),
                 stream=now.births,
-                parent=select(starting, newcomers(self.stepper, run, now.births), parent),
+                parent_row=jnp.maximum(parent, 0),
                 level=now.level,
             ),
             iteration=now._replace(
@@ -194,8 +193,8 @@ class SoloAms(AmsScheme):
             ),
         )
 
-    def pick_parent(self, work: Work) -> tuple[Replica, Array]:
-        """A uniform draw among this iteration's survivors, by rejection: two tries a tick."""
+    def pick_parent(self, work: Work) -> Array:
+        """A uniform draw among this iteration's survivors, by rejection; −1 if two tries miss."""
         now = work.iteration
 
         def try_word(word: Array) -> Array:
@@ -207,10 +206,7 @@ class SoloAms(AmsScheme):
         key = streams.stream_key(self.stepper.root, work.record.run, streams.CHOICES)
         words = computed_once(threefry(key, now.births, now.tries))
         first, second = computed_once(tuple(map(try_word, words)))
-        replica = jnp.where(first >= 0, first, second)
-        return computed_once(
-            (take(work.replicas, self._rows(jnp.maximum(replica, 0))), replica >= 0)
-        )
+        return jnp.where(first >= 0, first, second)
 
     def _note_lowest_retired(self, work: Work, mask: Array) -> Any:
         rows, log_weight = (

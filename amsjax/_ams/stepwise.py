@@ -134,7 +134,7 @@ class StepwiseAms(AmsScheme):
         starting = stream < self.n
         row = jnp.where(starting, place, queue.replica_at(crew, place))
         tip = take(work.tips, crew.lane_rows(row))
-        first = self.stepper.first_states(crew.to_lanes(work.record.run), stream)
+        first = self.stepper.first_states(crew.to_lanes(work.record.run), stream, served & starting)
         lanes = work.lanes.launch(
             served,
             select(starting, first, tip.state),

@@ -47,6 +47,7 @@ class Harvest(NamedTuple):
     started: Array
     ticks: Array
     busy: Array  # whether some run is still under way
+    effort: Array | None = None  # the steps taken, if the scheme counts them
 
 
 def empty_pool(scheme: Scheme) -> Pool:
@@ -68,11 +69,18 @@ def advance_pool(scheme: Scheme, pool: Pool, order: Order) -> tuple[Pool, Harves
         capacity = len(order.runs) + scheme.slots
         tables = blank_table((jax.eval_shape(scheme.report, pool.work), pool.run), capacity)
         harvest = Harvest(*tables, zero, zero, zero, (pool.run != VACANT).any())
-        return lax.while_loop(goes_on, lambda c: _one_round(scheme, *c, order), (pool, harvest))
+        before = scheme.effort(pool.work)
+        pool, harvest = lax.while_loop(
+            goes_on, lambda c: _one_round(scheme, *c, order), (pool, harvest)
+        )
+        if before is not None and (after := scheme.effort(pool.work)) is not None:
+            harvest = harvest._replace(effort=after - before)
+        return pool, harvest
 
-    if scheme.tuning.one_kernel:
-        return as_one_kernel(loop, scheme, pool, order, has_options=order.ticks is not None)
-    with written_for(scheme.tuning.on_cpu):
+    tuning = scheme.tuning
+    with written_for(tuning.on_cpu, large_rows=tuning.on_cpu and tuning.is_costly):
+        if tuning.one_kernel:
+            return as_one_kernel(loop, scheme, pool, order, has_options=order.ticks is not None)
         return loop(scheme, pool, order)
 
 

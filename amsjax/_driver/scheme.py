@@ -52,6 +52,10 @@ class Scheme(abc.ABC):
         """Warnings that follow from the problem itself, before any run is made."""
         return ()
 
+    def effort(self, work: Any) -> Array | None:
+        """The steps taken so far, modulo 2³²; None if every lane takes a block in every tick."""
+        return None
+
     def glimpse(self, work: Any) -> Any:
         """On the host, the little that `doubts` needs of the runs under way."""
         return None

@@ -17,8 +17,12 @@ _CPU_OPERATIONS = 2**20
 _GPU_OPERATIONS = 2**28
 _CPU_CACHE_BYTES = 2**23
 _CPU_TABLE_BYTES = 2**28
+_HOST_TABLE_BYTES = 2**30
 _VECTOR = 16
-_HOST_LANES = 64
+_HOST_LANES, _HOST_BLOCK = 64, 4
+_MOST_OPERATIONS_IN_ONE_KERNEL = 2**18  # beyond that, dispatching costs next to nothing
+_TICK_OPERATIONS = 2**24
+_DISPATCH_OPERATIONS = 2**14  # what starting the kernels of one step is worth
 
 
 class Workload(NamedTuple):
@@ -47,6 +51,8 @@ class Tuning:
     one_kernel: bool
     unroll: bool
     calls_host: bool = False
+    is_costly: bool = False  # whether lanes stop exactly, and tables are written row by row
+    teams: int = 1  # threads that share the lanes of one run
 
 
 _pretended: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)
@@ -81,7 +87,8 @@ def tune(workload: Workload, table_bytes_per_lane: float) -> Tuning:
     block = 12 if operations < 2**12 else 8 if operations < 2**20 else 2
     lane_bytes = table_bytes_per_lane + (2 * block + 8) * workload.state_bytes + 64
     if workload.calls_host:  # the cost is out of sight and likely large, so keep ticks short
-        return Tuning(_HOST_LANES, 2, target.platform == "cpu", False, False, calls_host=True)
+        batch = power_of_two_below(min(_HOST_LANES, _HOST_TABLE_BYTES / lane_bytes))
+        return Tuning(batch, _HOST_BLOCK, target.platform == "cpu", False, False, calls_host=True)
     if target.platform != "cpu":
         room = (target.memory or 2**33) / 4
         lanes = min(2**16, max(_GPU_OPERATIONS // operations, 32), room / lane_bytes)
@@ -90,3 +97,10 @@ def tune(workload: Workload, table_bytes_per_lane: float) -> Tuning:
     lanes = 128 if workload.fits_one_kernel else min(512, max(_CPU_OPERATIONS // operations, 4))
     lanes = min(lanes, max(_CPU_CACHE_BYTES / lane_bytes, _VECTOR), _CPU_TABLE_BYTES / lane_bytes)
     return Tuning(power_of_two_below(lanes), block, True, workload.fits_one_kernel, unroll=False)
+
+
+def tune_one_by_one(operations: int, fits_one_kernel: bool) -> Tuning:
+    """Settings for a CPU that steps a single path until it stops."""
+    block = max(_TICK_OPERATIONS // (operations + _DISPATCH_OPERATIONS), 1)
+    one_kernel = fits_one_kernel and operations < _MOST_OPERATIONS_IN_ONE_KERNEL
+    return Tuning(1, block, True, one_kernel, unroll=False, is_costly=True)

@@ -98,6 +98,7 @@ class Worker:
         columns = self._scheme.columns(reports)
         good, tuning = columns["status"] == Status.OK, self._scheme.tuning
         lane_steps = int(harvest.ticks) * tuning.lanes * tuning.block
+        lane_steps = lane_steps if harvest.effort is None else int(harvest.effort)
         self._ledger.enter(runs[good], {name: c[good] for name, c in columns.items()}, lane_steps)
         self._finished_lately += len(runs)
         for row in np.flatnonzero(~good & (runs < self._ledger.goal))[:1]:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from amsjax._driver.tuning import Workload
+from amsjax._driver.tuning import Workload, default_target
 from amsjax._problems import streams
 from amsjax._problems.calling import is_key
 from amsjax._problems.transition import Transition
+from amsjax._xla.dataflow import has_racing_scatter
 from amsjax._xla.kernels import computed_once, indices
 from amsjax._xla.threefry import Words
 from amsjax._xla.traced import Traced, trace
@@ -56,11 +57,13 @@ class Layout(NamedTuple):
     tree: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
     split: bool
+    on_cpu: bool
     normals: jax.ShapeDtypeStruct | None
     level_dtype: np.dtype
     substeps: int
     is_noiseless: bool
     caveats: tuple[str, ...]  # on the problem, for the shapes of this state
+    is_alone: bool = False  # whether the functions are applied to one lane at a time
 
 
 @jax.tree_util.register_dataclass
@@ -84,17 +87,16 @@ class Chain:
         return self._apply(name, *state, level)
 
     def draw_noise(self, stream: Words, first_step: Array, n_steps: int) -> Any:
-        """The noise of `n_steps` steps, an even number, from an even `first_step` on."""
-        normals = self.layout.normals
+        """The noise of `n_steps` steps. For a split state, that and `first_step` are even."""
+        normals, step = self.layout.normals, first_step + indices(n_steps)[:, None]
         if normals is None:
-            return streams.step_key(stream, first_step + indices(n_steps)[:, None])
-        # Axes: pair of steps, then component and lane in the order that the step reads them.
-        pair = indices(n_steps // 2)[:, None, None]
-        component = indices(normals.shape[0])
-        if self.layout.split:
-            component = component[:, None]
-        else:
-            stream, first_step = (stream[0][:, None], stream[1][:, None]), first_step[:, None]
+            return streams.step_key(stream, step)
+        if not self.layout.split:  # [step, lane, component], with a pair for two components
+            stream, pair = (stream[0][:, None], stream[1][:, None]), indices(-(-normals.size // 2))
+            both = computed_once(streams.normal_pair(stream, step[..., None], pair, normals.dtype))
+            return jnp.concatenate([both.real, both.imag], axis=2)[..., : normals.size]
+        # [step, component, lane], with a pair for two steps
+        pair, component = indices(n_steps // 2)[:, None, None], indices(normals.size)[:, None]
         both = streams.normal_pair(stream, pair + (first_step >> 1), component, normals.dtype)
         both = computed_once(both)[:, None]
         even = (jnp.arange(2) == 0)[:, None, None]
@@ -138,6 +140,21 @@ class Chain:
         return self.functions["step"].calls_host
 
     @property
+    def fits_one_kernel(self) -> bool:
+        """For many lanes if the state is split, and otherwise for one."""
+        forms = map(self._form, self.functions)
+        return all(
+            f.fits_one_kernel if self.layout.split else f.fits_one_kernel_alone for f in forms
+        )
+
+    @property
+    def repeats_on_a_gpu(self) -> bool:
+        """Whether a path is sure to come out the same twice there."""
+        return not any(
+            has_racing_scatter(self._form(name).program.jaxpr) for name in self.functions
+        )
+
+    @property
     def workload(self) -> Workload:
         """What the choice of lanes needs to know about one step."""
         normals = self.layout.normals.size if self.layout.normals else 0
@@ -145,14 +162,19 @@ class Chain:
             operations=sum(self.functions[name].program.operations for name in ("step", "inspect"))
             + streams.OPERATIONS_PER_NORMAL * normals,
             state_bytes=self.state_bytes,
-            fits_one_kernel=self.layout.split
-            and all(f.over_components().fits_one_kernel for f in self.functions.values()),
+            fits_one_kernel=self.layout.split and self.fits_one_kernel,
             calls_host=self.calls_host,
         )
 
-    def _apply(self, name: str, *arrays: Array) -> tuple[Array, ...]:
+    def _form(self, name: str) -> Traced:
+        """The function as the lanes run it."""
         function = self.functions[name]
-        return (function.over_components() if self.layout.split else function)(*arrays)
+        if self.layout.split:
+            return function.over_components()
+        return function.streamlined(self.layout.is_alone) if self.layout.on_cpu else function
+
+    def _apply(self, name: str, *arrays: Array) -> tuple[Array, ...]:
+        return self._form(name)(*arrays)
 
 
 def trace_chain(problem: Transition, rules: Rules) -> Chain:
@@ -195,7 +217,7 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
 
     sizes = [leaf.size for leaf in leaves]
     small = min(sizes) > 0 and sum(sizes) <= _LARGEST_SPLIT_STATE
-    split = small and functions["step"].program.is_small
+    split = small and functions["step"].program.is_small and not functions["step"].calls_host
     z_max = -np.inf if problem.z_max is None else problem.z_max
     z_max = z_max.astype(level.dtype) if isinstance(z_max, Array) else level.dtype.type(z_max)
     dynamics = problem.dynamics
@@ -203,6 +225,7 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
         tree,
         tuple(leaves),
         split,
+        default_target().platform == "cpu",
         normals,
         level.dtype,
         dynamics.substeps,

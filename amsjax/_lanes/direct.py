@@ -63,8 +63,9 @@ class DirectPaths(PathScheme):
 
     def tick(self, work: Work) -> Work:
         score, lanes = work
-        state = self.stepper.first_states(score.run, score.samples)
-        lanes = lanes.launch(lanes.idle & ~self.done(work), state, score.samples, jnp.inf, -jnp.inf)
+        starting = lanes.idle & ~self.done(work)
+        state = self.stepper.first_states(score.run, score.samples, starting)
+        lanes = lanes.launch(starting, state, score.samples, jnp.inf, -jnp.inf)
         moved = self.stepper.advance_block(lanes, score.run)
         score = score._replace(
             samples=score.samples + moved.ended,

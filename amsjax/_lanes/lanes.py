@@ -22,6 +22,7 @@ from amsjax._xla.kernels import computed_once, indices, select
 # Stream numbers are int32; this leaves room for one more iteration of the largest run.
 MOST_REPLICAS = 2**27
 MOST_PATHS = 2**31 - 1 - 2 * MOST_REPLICAS
+_ZERO: Any = np.int32(0)
 
 
 class Lanes(NamedTuple):
@@ -34,6 +35,7 @@ class Lanes(NamedTuple):
     stream: Array
     seen: Array  # the states inspected on this stream: one more than the steps taken
     ending: Array
+    effort: Any = None  # if lanes stop exactly: all the steps that each has taken, modulo 2³²
 
     @property
     def steps(self) -> Array:
@@ -62,10 +64,13 @@ class Lanes(NamedTuple):
     def failed(self) -> Array:
         return self.ending > GOING
 
-    def launch(self, mask: Array, state: State, stream: Array, ceiling: Any, top: Any) -> "Lanes":
-        """Set the masked lanes off from `state`, on the first step of `stream`."""
-        fresh = Lanes(state, state, top, ceiling, stream, np.int32(0), np.int32(GOING))  # type: ignore[arg-type]
-        return select(mask, fresh, self)
+    def launch(
+        self, mask: Array, state: State, stream: Array, ceiling: Any, top: Any, steps: Any = _ZERO
+    ) -> "Lanes":
+        """Set the masked lanes off from `state`, which lies so many `steps` along `stream`."""
+        return select(
+            mask, Lanes(state, state, top, ceiling, stream, steps, _ZERO + GOING, self.effort), self
+        )
 
     def mark(self, mask: Array, ending: int) -> "Lanes":
         return self._replace(ending=jnp.where(mask, np.int32(ending), self.ending))
@@ -81,7 +86,8 @@ class Stepper:
     max_steps: Array
     tuning: Tuning = dataclasses.field(metadata={"static": True})
 
-    def first_states(self, run: Array, stream: Array) -> State:
+    def first_states(self, run: Array, stream: Array, wanted: Array | None = None) -> State:
+        """The start of each stream. It may be anything where `wanted` is false."""
         return self.chain.begin(stream_key(self.root, run, stream), run)
 
     def idle_lanes(self, count: int) -> Lanes:
@@ -96,6 +102,10 @@ class Stepper:
         """Move every moving lane by up to one block of steps. `run` gives each lane's run."""
         return self.film_block(lanes, run)[0]
 
+    def for_filming(self) -> "Stepper":
+        """One that rounds the same way, and suits short stretches of paths."""
+        return self
+
     def film_block(self, lanes: Lanes, run: Array) -> tuple[Lanes, State]:
         """`advance_block`, and the state after each step of the block."""
         key = computed_once(stream_key(self.root, run, lanes.stream))
@@ -105,8 +115,6 @@ class Stepper:
             # consumer, and two copies may round differently.
             moving = lanes.moving
             sighting = self.chain.inspect(lanes.ahead)
-            if self.chain.calls_host:  # which must get exactly the lanes that go on
-                sighting = computed_once(sighting)
             live = moving & (sighting.ending == GOING) & (sighting.level <= lanes.ceiling)
             state = select(moving & sighting.finite, lanes.ahead, lanes.state)
             return lanes._replace(
@@ -119,5 +127,8 @@ class Stepper:
 
         noise = self.chain.draw_noise(key, lanes.seen, self.tuning.block)
         lanes, film = lax.scan(one_step, lanes, noise, unroll=self.tuning.unroll)
+        return self.capped(lanes), film
+
+    def capped(self, lanes: Lanes) -> Lanes:
         too_long = (lanes.steps > self.max_steps) & ~lanes.idle & ~lanes.failed
-        return lanes.mark(too_long, Status.PATH_TOO_LONG), film
+        return lanes.mark(too_long, Status.PATH_TOO_LONG)

@@ -71,6 +71,11 @@ class PathScheme(Scheme):
         chain = self.stepper.chain
         return *chain.layout.caveats, *premises.caveats_on_noise(chain, self.splits)
 
+    def effort(self, work: Any) -> Any:
+        return (
+            None if not self.tuning.is_costly else self.lanes_of(work).effort.sum(dtype=np.uint32)
+        )
+
     def glimpse(self, work: Any) -> premises.Moves:
         return premises.Moves.of(self.lanes_of(work), self.stepper.chain.state_bytes)
 

@@ -40,11 +40,16 @@ class Moves(NamedTuple):
 
     @classmethod
     def of(cls, lanes: Lanes, state_bytes: int) -> "Moves":
-        """On the host, from the first lanes that have had a path."""
+        """On the host, from the first lanes that have stepped ahead."""
         seen = np.asarray(lanes.seen)
-        rows = np.flatnonzero(seen)[: np.clip(_GLIMPSE_BYTES // state_bytes, 1, _GLIMPSE_LANES)]
+        is_ahead = seen > 0 if lanes.effort is None else (seen > 0) & _on_host(lanes).moving
+        rows = np.flatnonzero(is_ahead)[: np.clip(_GLIMPSE_BYTES // state_bytes, 1, _GLIMPSE_LANES)]
         names = np.stack([np.arange(len(seen)), np.asarray(lanes.stream), seen], axis=1)
         return jax.tree.map(lambda a: np.asarray(a)[rows], cls(lanes.state, lanes.ahead, names))
+
+
+def _on_host(lanes: Lanes) -> Lanes:
+    return jax.tree.map(np.asarray, lanes._replace(state=(), ahead=()))
 
 
 def caveats_on_noise(chain: Chain, splits: bool) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The first steps of every method on paths: checking the call and choosing the lanes."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ from jax import Array
 
 from amsjax._checks import is_traced, whole_number
 from amsjax._driver.options import Options
-from amsjax._driver.tuning import tune
+from amsjax._driver.tuning import tune, tune_one_by_one
 from amsjax._lanes.chain import Chain
+from amsjax._lanes.costly import CostlyStepper
 from amsjax._lanes.lanes import Stepper
 from amsjax._lanes.rules import RULES
 from amsjax._problems.streams import root_key
@@ -20,6 +22,7 @@ DEFAULT_MAX_STEPS = 10_000_000
 DEFAULT_RUNS = 1000
 _DEFAULT_LEVELS = 41
 _STARTS_SAMPLED = 255
+_COSTLY_OPERATIONS = 2**12  # from here on, a CPU steps one path as fast as many side by side
 
 
 def require_transition(problem: Any, needs_coordinate: bool = True) -> Transition:
@@ -59,7 +62,20 @@ def make_stepper(
 ) -> Stepper:
     """A stepper tuned for tables of `rows_per_lane` replicas, and work for `busy_lanes` lanes."""
     root = root_key(key)
-    cap = np.int32(whole_number("max_steps", max_steps, high=MOST_STEPS))
+    cap: Any = np.int32(whole_number("max_steps", max_steps, high=MOST_STEPS))
+    if is_one_by_one(chain, options):
+        chain = dataclasses.replace(chain, layout=chain.layout._replace(is_alone=True))
+        tuning = tune_one_by_one(chain.workload.operations, chain.fits_one_kernel)
+        return CostlyStepper(chain, root, cap, tuning)
     tuning = tune(chain.workload, rows_per_lane * (chain.state_bytes + 16))
+    if chain.calls_host:  # the step is outside, so no shape of ours changes how it rounds
+        tuning = dataclasses.replace(options.adjust(tuning, busy_lanes), is_costly=True)
+        return CostlyStepper(chain, root, cap, tuning)
     tuning = options.adjust(tuning, busy_lanes if is_traced((root, chain)) else None)
-    return Stepper(chain, root, cap, tuning)  # type: ignore[arg-type]
+    return Stepper(chain, root, cap, tuning)
+
+
+def is_one_by_one(chain: Chain, options: Options) -> bool:
+    """Whether each thread follows a single path at a time."""
+    is_free = chain.layout.on_cpu and not chain.layout.split and options.lanes in (None, 1)
+    return is_free and not chain.calls_host and chain.workload.operations >= _COSTLY_OPERATIONS

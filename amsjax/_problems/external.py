@@ -55,6 +55,8 @@ class _Callback:
     An object that is merely equal will not do: it may be edited later, or keep its own records.
     """
 
+    takes_views = True  # of XLA's own buffers: it copies all that it hands to the user
+
     def _identity(self) -> Hashable:
         fields = dict(vars(self))
         function = fields.pop("function")

@@ -16,16 +16,18 @@ T = TypeVar("T")
 
 _inside_one_kernel = contextvars.ContextVar("inside_one_kernel", default=False)
 _on_cpu = contextvars.ContextVar("on_cpu", default=True)
+_rows_are_large = contextvars.ContextVar("rows_are_large", default=False)
 
 
 @contextlib.contextmanager
-def written_for(cpu: bool) -> Iterator[None]:
-    """Say whether the code traced meanwhile is meant for a CPU. It is right on any device."""
-    token = _on_cpu.set(cpu)
+def written_for(cpu: bool, large_rows: bool = False) -> Iterator[None]:
+    """Say what the code traced meanwhile is meant for. It is right on any device and any table."""
+    tokens = _on_cpu.set(cpu), _rows_are_large.set(large_rows)
     try:
         yield
     finally:
-        _on_cpu.reset(token)
+        _on_cpu.reset(tokens[0])
+        _rows_are_large.reset(tokens[1])
 
 
 def as_one_kernel(function: Callable[..., T], *args: Any, has_options: bool = False) -> T:
@@ -103,7 +105,7 @@ def put(table: T, rows: Array, values: T, mask: Array) -> T:
 
     Masked writes go to that row, which spares a branch or a read of the old value.
     """
-    if _inside_one_kernel.get() and len(rows) > 1:
+    if _rows_are_large.get() or (_inside_one_kernel.get() and len(rows) > 1):
         return update_where(
             mask, lambda old, _, new, on: put(old, new[0], new[1], on), table, (rows, values)
         )
@@ -122,10 +124,10 @@ def put(table: T, rows: Array, values: T, mask: Array) -> T:
 def update_where(mask: Array, update: Callable[..., T], tables: T, values: Any) -> T:
     """Return `update(tables, lanes, values, mask)`, which must change nothing for masked lanes.
 
-    A CPU writes one entry at a time anyway, so inside one kernel the update is applied to one
-    lane after another, and only where the mask is set.
+    A CPU writes one entry at a time anyway, so inside one kernel, or for large rows, the update
+    is applied to one lane after another, and only where the mask is set.
     """
-    if not _inside_one_kernel.get():
+    if not _inside_one_kernel.get() and not _rows_are_large.get():
         return update(tables, indices(len(mask)), values, mask)
 
     def entry(array: Array, i: Array) -> Array:
@@ -139,11 +141,17 @@ def update_where(mask: Array, update: Callable[..., T], tables: T, values: Any) 
     def update_one(i: Array, tables: T) -> T:
         lane = entry(listed, i)
         one = jax.tree.map(lambda array: entry(array, lane[0]), values)
-        return update(tables, lane, one, jnp.ones(1, bool))
+        with written_for(_on_cpu.get()):
+            return update(tables, lane, one, jnp.ones(1, bool))
 
     zero = jnp.int32(0)
     mask, values = computed_once((mask, values))
-    listed, size = lax.fori_loop(zero, jnp.int32(len(mask)), enlist, (indices(len(mask)), zero))
+    if len(mask) == 1:
+        listed, size = indices(1), count(mask)
+    elif _inside_one_kernel.get():
+        listed, size = lax.fori_loop(zero, jnp.int32(len(mask)), enlist, (indices(len(mask)), zero))
+    else:
+        listed, size = jnp.flatnonzero(mask, size=len(mask)).astype(jnp.int32), count(mask)
     return lax.fori_loop(zero, size, update_one, tables)
 
 

@@ -18,6 +18,8 @@ from jax import Array
 from amsjax._xla import agreement, components, fingerprint, jaxprs, settings
 from amsjax._xla.branches import with_guards_kept
 from amsjax._xla.editing import owning_its_data
+from amsjax._xla.kernels import written_for
+from amsjax._xla.streamlining import streamlined, without_scatters
 
 Arrays = tuple[Array, ...]
 
@@ -29,6 +31,14 @@ _FIT_FOR_ONE_KERNEL = components.ELEMENTWISE | {
     *("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"),
     *("random_bits", "random_wrap"),
 }
+_FIT_FOR_ONE_LANE = (
+    _FIT_FOR_ONE_KERNEL
+    | jaxprs.CALLS
+    | {
+        *("cond", "dynamic_update_slice", "pad", "rev", "split", "transpose", "tile", "unstack"),
+        *("complex", "real", "imag", "optimization_barrier", "xla_metadata_value", "random_unwrap"),
+    }
+)
 
 
 class Program:
@@ -75,6 +85,15 @@ def _over_components(program: Program) -> Program:
     return _taking_scalars(program, _evaluate_whole)
 
 
+@functools.lru_cache(maxsize=256)
+def _streamlined(program: Program, is_alone: bool) -> Program:
+    with settings.permissive(), written_for(cpu=True):
+        quicker = Program(streamlined(program.jaxpr), program.n_operands, program.source)
+        if is_alone and quicker.primitives - _FIT_FOR_ONE_LANE <= {"scatter", "scatter-add"}:
+            return Program(without_scatters(quicker.jaxpr), program.n_operands, program.source)
+        return quicker
+
+
 def _evaluate_whole(jaxpr: Any, values: Sequence[Any]) -> list[Any]:
     dtypes = [aval.dtype for aval in jaxpr.in_avals]
     return jaxprs.run(jaxpr, *map(components.whole, values, dtypes))
@@ -109,11 +128,22 @@ class Traced:
 
     def __call__(self, *arrays: Array) -> Arrays:
         """Apply the function along the leading axis of each array."""
-        return tuple(jax.vmap(functools.partial(self.program, *self.operands))(*arrays))
+        function = functools.partial(self.program, *self.operands)
+        if len(arrays[0]) > 1 or self.calls_host:
+            return tuple(jax.vmap(function)(*arrays))
+        # Without vmap, a branch stays a branch and an update of one entry stays in place.
+        return tuple(jnp.asarray(result)[None] for result in function(*(a[0] for a in arrays)))
 
     def over_components(self) -> "Traced":
         """The same function with each argument and result replaced by its entries, in C order."""
         return Traced(self.operands, _over_components(self.program))
+
+    def streamlined(self, is_alone: bool) -> "Traced":
+        """The same function of whole arrays, in the form that is quickest on a CPU.
+
+        `is_alone` says that it will be applied to one lane at a time.
+        """
+        return Traced(self.operands, _streamlined(self.program, is_alone))
 
     @property
     def fits_one_kernel(self) -> bool:
@@ -121,9 +151,16 @@ class Traced:
         return self.program.primitives <= _FIT_FOR_ONE_KERNEL
 
     @property
+    def fits_one_kernel_alone(self) -> bool:
+        """Likewise, if it is applied to a single lane."""
+        return self.program.primitives <= _FIT_FOR_ONE_LANE
+
+    @property
     def calls_host(self) -> bool:
         """Whether it calls Python while it runs."""
-        return not self.program.primitives.isdisjoint({"pure_callback", "io_callback"})
+        return not self.program.primitives.isdisjoint(
+            {"pure_callback", "io_callback", "buffer_callback"}
+        )
 
 
 def trace(function: Callable[..., Any], parameters: Any, *shapes: Any) -> Traced:

@@ -1,0 +1,68 @@
+"""What the two schemes that find branch points by replay have in common."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from amsjax._ams.branching import Nursery, Replica
+from amsjax._ams.scheme import AmsScheme
+from amsjax._driver.scheme import static
+from amsjax._lanes.lanes import Lanes
+from amsjax._xla.kernels import computed_once, select, take
+
+_FULL_REPLAYS = 8  # of a run's first children, so that a step which does not repeat is found out
+
+
+@dataclasses.dataclass(frozen=True)
+class ReplayingAms(AmsScheme):
+    """Its work has a `nursery`, a table of `replicas`, a `record` and the observer's `notes`."""
+
+    n_rungs: int = static()  # of each replica's ladder; 0 for none
+
+    def lanes_of(self, work: Any) -> Lanes:
+        return work.nursery.lanes
+
+    def empty_nursery(self) -> Nursery:
+        return Nursery.empty(self.stepper, self.slots * self.n, self.n_rungs)
+
+    def conceive(
+        self, work: Any, mask: Array, row: Array, stream: Array, parent_row: Array, level: Array
+    ) -> Nursery:
+        """In the masked lanes, begin one of the n first paths or a child above `level`."""
+        crew, nursery, starting = self.crew, work.nursery, stream < self.n
+        parent_row = crew.lane_rows(parent_row)
+        steps: Any = np.int32(0)
+        parent = computed_once(take(work.replicas, parent_row))
+        if (ladders := nursery.ladders) is not None:
+            rung, found = ladders.last_not_past(parent_row, level)
+            found &= stream >= self.n + _FULL_REPLAYS
+            parent = select(found, Replica(rung.state, rung.beaten, parent.stream), parent)
+            steps = jnp.where(found, rung.steps, 0)
+            nursery = nursery._replace(ladders=ladders.cleared(crew.lane_rows(row), mask))
+        first = self.stepper.first_states(crew.to_lanes(work.record.run), stream, mask & starting)
+        newcomer = Replica(first, jnp.full_like(level, -jnp.inf), stream)
+        return nursery.conceive(mask, row, stream, select(starting, newcomer, parent), level, steps)
+
+    def advance_block(self, work: Any) -> tuple[Nursery, Array]:
+        crew, nursery = self.crew, work.nursery
+        run, rows = crew.to_lanes(work.record.run), crew.lane_rows(nursery.row)
+        return nursery.advance_block(self.stepper, run, rows)
+
+    def branch_at_crossing(self, work: Any) -> Any:
+        """Turn the replays that have crossed into children."""
+        nursery = work.nursery
+        notes = self.observer.branch(
+            work.notes, self.crew.slot, nursery.child.stream, nursery.lanes, nursery.branching
+        )
+        return work._replace(nursery=nursery.branch_at_crossing(), notes=notes)
+
+    def note_complete(self, work: Any) -> Any:
+        """The observer's notes, once it has seen the finished children."""
+        nursery, crew = work.nursery, self.crew
+        rows = crew.lane_rows(nursery.row)
+        return self.observer.file(
+            work.notes, self.stepper.chain, crew.slot, rows, nursery.lanes, nursery.complete
+        )

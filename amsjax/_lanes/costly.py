@@ -1,0 +1,147 @@
+"""Lanes for steps so costly that none may be taken in vain.
+
+A CPU steps one large state as fast as many side by side, so it follows one path at a time, and
+stops exactly where that path does. The same compiled step then serves any number of runs and of
+threads. Outside code gets a batch of the lanes that move, until one of them stops.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from amsjax._checks import INT32_MAX
+from amsjax._lanes.chain import GOING, IDLE, State
+from amsjax._lanes.lanes import Lanes, Stepper
+from amsjax._problems.streams import stream_key
+from amsjax._xla.kernels import computed_once, count, count_before, indices, select, take
+from amsjax._xla.threefry import Words
+
+NEVER = INT32_MAX
+
+
+class Errand(NamedTuple):
+    """Lanes, with what they need in order to move and the record at which each has paused."""
+
+    lanes: Lanes
+    key: Words
+    due: Array  # the lane pauses at its first new highest level after this many steps
+    beaten: Array  # the highest level before that one; NaN while the lane has not paused
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CostlyStepper(Stepper):
+    """A block is the most steps that one team takes in a tick, over all of its lanes."""
+
+    def first_states(self, run: Array, stream: Array, wanted: Array | None = None) -> State:
+        run, stream = jnp.broadcast_arrays(run, stream)
+        key = stream_key(self.root, run, stream)
+
+        def begin(lane: Any) -> State:
+            key, run, wanted = jax.tree.map(lambda entry: entry[None], lane)
+            blank = self.chain.blank_states(1)
+            state = lax.cond(wanted[0], lambda: self.chain.begin(key, run), lambda: blank)
+            return tuple(leaf[0] for leaf in state)
+
+        return lax.map(begin, (key, run, jnp.ones_like(run, bool) if wanted is None else wanted))
+
+    def idle_lanes(self, count: int) -> Lanes:
+        zeros, state = jnp.zeros(count, jnp.int32), self.chain.blank_states(count)
+        level = jnp.zeros(count, self.chain.layout.level_dtype)
+        return Lanes(
+            state, state, level, level, zeros, zeros, zeros + IDLE, zeros.astype(jnp.uint32)
+        )
+
+    def advance_block(self, lanes: Lanes, run: Array) -> Lanes:
+        return self.advance_to_records(lanes, run, jnp.full_like(lanes.seen, NEVER))[0]
+
+    def advance_to_records(self, lanes: Lanes, run: Array, due: Array) -> tuple[Lanes, Array]:
+        """`advance_block`, pausing at records that are `due`. Also returns the levels beaten."""
+        errand = self._errand(lanes, run, due)
+        if self.chain.calls_host or len(due) == 1:
+            errand = self._follow(errand, jnp.int32(self.tuning.block))[0]
+        elif self.tuning.teams == 1:
+            errand = self._follow_in_turn(errand)
+        else:
+            errand = self._follow_in_teams(errand)
+        return self.capped(errand.lanes), errand.beaten
+
+    def for_filming(self) -> Stepper:
+        lanes = self.tuning.lanes if self.chain.calls_host else 1
+        tuning = dataclasses.replace(
+            self.tuning, lanes=lanes, block=min(self.tuning.block, 8), teams=1
+        )
+        return dataclasses.replace(self, tuning=tuning)
+
+    def film_block(self, lanes: Lanes, run: Array) -> tuple[Lanes, State]:
+        def one_step(errand: Errand, _: None) -> tuple[Errand, State]:
+            errand = self._follow(errand, jnp.int32(1))[0]
+            return errand, errand.lanes.state
+
+        errand = self._errand(lanes, run, jnp.full_like(lanes.seen, NEVER))
+        errand, film = lax.scan(one_step, errand, length=self.tuning.block)
+        return self.capped(errand.lanes), film
+
+    def _errand(self, lanes: Lanes, run: Array, due: Array) -> Errand:
+        key = computed_once(stream_key(self.root, run, lanes.stream))
+        return Errand(lanes, key, due, jnp.full_like(lanes.top, jnp.nan))
+
+    def _follow_in_teams(self, errand: Errand) -> Errand:
+        """Deal out the moving lanes evenly. XLA gives independent loops a thread each."""
+        moving, teams = errand.lanes.moving, self.tuning.teams
+        rank = jnp.where(moving, count_before(moving), count(moving) + count_before(~moving))
+        seat = rank % teams * (len(rank) // teams) + rank // teams
+        seated = jnp.zeros_like(seat).at[seat].set(indices(len(seat)), unique_indices=True)
+        shares = [self._follow_in_turn(take(errand, rows)) for rows in jnp.split(seated, teams)]
+        return take(jax.tree.map(lambda *parts: jnp.concatenate(parts), *shares), seat)
+
+    def _follow_in_turn(self, errand: Errand) -> Errand:
+        def next_lane(carry: tuple[Errand, Array, Array]) -> tuple[Errand, Array, Array]:
+            errand, budget, lane = carry
+            one = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, lane, 1), errand)
+            one, budget = self._follow(one, budget)
+            errand = jax.tree.map(
+                lambda a, b: lax.dynamic_update_slice_in_dim(a, b, lane, 0), errand, one
+            )
+            return errand, budget, lane + 1
+
+        last = jnp.where(errand.lanes.moving, indices(len(errand.due)), -1).max()
+        first = errand, jnp.int32(self.tuning.block), jnp.int32(0)
+        return lax.while_loop(lambda c: (c[1] > 0) & (c[2] <= last), next_lane, first)[0]
+
+    def _follow(self, errand: Errand, budget: Array) -> tuple[Errand, Array]:
+        """Step these lanes together until one stops or pauses. Also returns the budget left."""
+        is_alone, moving = len(errand.due) == 1, errand.lanes.moving
+
+        def one_step(carry: tuple[Lanes, Array, Array, Array]) -> tuple[Lanes, Array, Array, Array]:
+            lanes, _, budget, _ = carry
+            # Stored, since two copies of an expression may round differently.
+            level, ending, finite = computed_once(self.chain.inspect(lanes.ahead))
+            on = jnp.ones(1, bool) if is_alone else moving
+            live, rose = on & (ending == GOING) & (level <= lanes.ceiling), on & (level > lanes.top)
+            state = select(on & finite, lanes.ahead, lanes.state)
+
+            def step() -> State:
+                noise = jax.tree.map(
+                    lambda a: a[0], self.chain.draw_noise(errand.key, lanes.seen, 1)
+                )
+                return self.chain.step(noise, state, live)
+
+            beaten = jnp.where(rose & (lanes.seen >= errand.due), lanes.top, jnp.nan)
+            lanes = lanes._replace(
+                state=state,
+                ahead=lax.cond(live.any(), step, lambda: state),
+                top=jnp.where(rose, level, lanes.top),
+                seen=lanes.seen + on,
+                ending=jnp.where(on, ending, lanes.ending),
+                effort=lanes.effort + live,
+            )
+            goes_on = (budget > 1) & (live == on).all() & jnp.isnan(beaten).all()
+            return lanes, beaten, budget - 1, goes_on
+
+        first = errand.lanes, errand.beaten, budget, moving.any()
+        lanes, beaten, budget, _ = lax.while_loop(lambda carry: carry[3], one_step, first)
+        return errand._replace(lanes=lanes, beaten=beaten), budget
