@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from amsjax._driver.scheme import static
-from amsjax._estimates.runs import COMMON_COLUMNS, Columns
+from amsjax._estimates.runs import COMMON_COLUMNS, Columns, Runs
 from amsjax._lanes.chain import GOING, IDLE, IN_A, IN_B, Rules, Sighting, State
 from amsjax._lanes.lanes import Lanes
 from amsjax._lanes.path_scheme import PathScheme
@@ -54,23 +54,39 @@ EXIT_RULES = Rules(
 )
 
 
+class Lap(NamedTuple):
+    """A cycle, from one exit to the next."""
+
+    steps: Array
+    height: Array  # its highest level
+    arrived: Array  # in B, and so went back to the start
+    age: Array  # the exits since the last start, its own included
+
+
 class Counts(NamedTuple):
     run: Array
     pieces: Array  # each has a stream of its own
     exits: Array
     steps: LongSum
     timed_steps: LongSum  # those that follow an exit that is kept
+    lap: Lap  # under way
 
     @classmethod
     def opening(cls, run: Array) -> "Counts":
         zero, sums = jnp.zeros_like(run), LongSum.zeros(run.shape)
-        return cls(run, zero, zero, sums, sums)
+        return cls(run, zero, zero, sums, sums, _new_lap(zero))
+
+
+def _new_lap(age: Array) -> Lap:
+    lowest = jnp.full(age.shape, -jnp.inf, jnp.float32)
+    return Lap(jnp.zeros_like(age), lowest, jnp.zeros(age.shape, bool), age)
 
 
 class Work(NamedTuple):
     counts: Counts
     lanes: Lanes
     exits: State  # a table [trajectory × exit]
+    laps: Lap  # likewise: the cycle that follows each
 
 
 class Report(NamedTuple):
@@ -78,6 +94,7 @@ class Report(NamedTuple):
     status: Array
     last_state: State
     exits: State
+    laps: Lap
 
 
 @jax.tree_util.register_dataclass
@@ -95,14 +112,15 @@ class Exits(PathScheme):
     def blank(self) -> Work:
         lanes = self.stepper.idle_lanes(self.slots)
         counts = Counts.opening(jnp.full(self.slots, -1, jnp.int32))
-        return Work(counts, lanes, blank_table(lanes.state, self.slots * self.n_kept))
+        tables = blank_table((lanes.state, counts.lap), self.slots * self.n_kept)
+        return Work(counts, lanes, *tables)
 
     def start(self, work: Work, fresh: Array, run: Array) -> Work:
         counts = select(fresh, Counts.opening(run), work.counts)
-        return Work(counts, work.lanes.mark(fresh, IDLE), work.exits)
+        return Work(counts, work.lanes.mark(fresh, IDLE), work.exits, work.laps)
 
     def tick(self, work: Work) -> Work:
-        counts, lanes, exits = work
+        counts, lanes, exits, laps = work
         launching = ~lanes.moving & ~self.done(work)
         state = select(
             lanes.idle | (lanes.ending == IN_B),
@@ -115,22 +133,32 @@ class Exits(PathScheme):
         exited, place = lanes.moving & (moved.ending == _EXITED), counts.exits - self.burn_in
         kept = exited & (place >= 0) & (place < self.n_kept)
         steps = moved.steps - lanes.steps
+        lap = counts.lap._replace(
+            steps=counts.lap.steps + steps,
+            height=jnp.maximum(counts.lap.height, moved.top.astype(jnp.float32)),
+            arrived=counts.lap.arrived | (moved.ending == IN_B),
+        )
         counts = counts._replace(
+            lap=select(exited, _new_lap(jnp.where(lap.arrived, 0, lap.age) + 1), lap),
             pieces=counts.pieces + launching,
             exits=counts.exits + exited,
             steps=counts.steps.plus(steps),
             timed_steps=counts.timed_steps.plus(jnp.where(place > 0, steps, 0)),
         )
         rows = indices(self.slots) * self.n_kept + place
-        return Work(counts, moved, put(exits, rows, moved.state, kept))
+        laps = put(laps, rows - 1, lap, exited & (place > 0) & (place <= self.n_kept))
+        return Work(counts, moved, put(exits, rows, moved.state, kept), laps)
 
     def done(self, work: Work) -> Array:
         counts = work.counts
         return (counts.run < 0) | (counts.exits > self.burn_in + self.n_kept) | work.lanes.failed
 
     def report(self, work: Work) -> Report:
-        exits = tuple(c[:-1].reshape(self.slots, self.n_kept, *c.shape[1:]) for c in work.exits)
-        return Report(work.counts, jnp.maximum(work.lanes.ending, 0), work.lanes.state, exits)
+        tables = jax.tree.map(
+            lambda column: column[:-1].reshape(self.slots, self.n_kept, *column.shape[1:]),
+            (work.exits, work.laps),
+        )
+        return Report(work.counts, jnp.maximum(work.lanes.ending, 0), work.lanes.state, *tables)
 
     def columns(self, report: Report) -> Columns:
         return {
@@ -139,4 +167,12 @@ class Exits(PathScheme):
             "steps": report.counts.steps.as_count(),
             "cycle_steps": report.counts.timed_steps.total() / self.n_kept,
             **{f"exits/{i}": column for i, column in enumerate(report.exits)},
+            **{f"laps/{name}": column for name, column in report.laps._asdict().items()},
         }
+
+
+def laps_in(runs: Runs) -> Lap | None:
+    """The cycles as [trajectory, cycle], or None if a checkpoint did not record them all."""
+    if "laps/age" not in runs or not np.all(runs["laps/age"]):
+        return None
+    return Lap(*(runs[f"laps/{name}"] for name in Lap._fields))

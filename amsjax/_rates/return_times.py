@@ -137,7 +137,7 @@ def return_times(
     levels = levels_from_start(problem) if levels is None else increasing_numbers("levels", levels)
     if levels[-1] > problem.z_max:
         raise ValueError(f"levels must be at most z_max = {problem.z_max:g}, where paths stop.")
-    dt = problem.dynamics.dt
+    dt = problem.dynamics._interval
     lead_in = problem.horizon / 2 if lead_in is None else finite_number("lead_in", lead_in)
     if lead_in < 0:
         raise ValueError(f"lead_in must be at least 0, not {lead_in}.")

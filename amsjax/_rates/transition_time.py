@@ -1,7 +1,7 @@
 """The mean time from A to B (Cérou §4.4).
 
-A trajectory that goes back to the start whenever it reaches B falls into cycles, each from one exit
-from A to the next. If a cycle lasts τ on average and reaches B with probability p, the mean time to
+A trajectory that goes back to A whenever it reaches B falls into cycles, each from one exit from A
+to the next. If a cycle lasts τ on average and reaches B with probability p, the mean time to
 B is τ / p. Direct simulation gives τ and the exits, and AMS from those exits gives p.
 """
 
@@ -26,12 +26,9 @@ from amsjax._estimates.runs import Columns
 from amsjax._lanes.chain import trace_chain
 from amsjax._lanes.observer import Observer
 from amsjax._lanes.rules import RULES, depends_on_time
-from amsjax._lanes.setup import DEFAULT_MAX_STEPS, make_stepper, require_transition
-from amsjax._problems.streams import side_key
+from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
 from amsjax._problems.transition import Transition
-from amsjax._rates.exits import EXIT_RULES, Exits
-
-_TRAJECTORIES = 128
+from amsjax._rates.sampling import TRAJECTORIES, Cycles, Sampling
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -127,14 +124,14 @@ class _Labels(Observer):
     cycle_times: Any
 
     def columns(self, report: Any, run: Any, status: Any) -> Columns:
-        trajectory = run % _TRAJECTORIES
+        trajectory = run % TRAJECTORIES
         cycle_time = np.asarray(self.cycle_times, np.float64)[trajectory]
         return {"trajectory": trajectory, "cycle_time": cycle_time}
 
 
 def _draw_exit(exits: Any, key: Array, _run: Array) -> Any:
     which = jax.random.randint(key, (), 0, jax.tree.leaves(exits)[0].shape[1])
-    return jax.tree.map(lambda leaf: leaf[_run % _TRAJECTORIES, which], exits)
+    return jax.tree.map(lambda leaf: leaf[_run % TRAJECTORIES, which], exits)
 
 
 def _refuse_unreachable(rtol: float | None, cycle_steps: np.ndarray) -> None:
@@ -145,6 +142,23 @@ def _refuse_unreachable(rtol: float | None, cycle_steps: np.ndarray) -> None:
             f"rtol = {rtol:g} is out of reach: the exits alone leave a relative error of "
             f"{floor / cycle_steps.mean():.2g}. Raise n_exits."
         )
+
+
+def _stale_runs(estimate: Estimate, cycles: Cycles, dt: Any) -> tuple[str, ...]:
+    """A checkpoint may hold runs from the exits that were set aside."""
+    if cycles.discarded_steps is None:
+        return ()
+    runs = estimate.runs
+    used, discarded = (
+        np.isclose(runs.cycle_time, (steps * dt)[runs.trajectory], rtol=1e-6, atol=0)
+        for steps in (cycles.mean_steps, cycles.discarded_steps)
+    )
+    if not np.any(discarded & ~used):
+        return ()
+    return (
+        "The checkpoint holds runs from trajectories that went back to the start, which leads to B "
+        "sooner than A does, so the mean time is too short. Begin a new checkpoint.",
+    )
 
 
 def transition_time(
@@ -165,14 +179,15 @@ def transition_time(
     Args:
         key, n_replicas, k, n_runs, replay, max_steps: As for `ams`.
         problem: Its start lies in or near A, and nothing in it depends on time. The chain must
-            leave A often, and forget where it was in A long before it reaches B.
+            leave A often, and forget where it was in A long before it reaches B. A start
+            that leads to B sooner than A does is replaced by states seen after burn-in.
         n_exits: How many exits from A to sample, shared among 128 independent trajectories.
         burn_in: How many exits each trajectory discards first, to forget the start.
         **options: How to run; see `RunOptions`.
     """
     how = Options.of("transition_time", options)
     plan = AmsPlan.of(n_replicas, k, n_runs, max_steps, how, replay)
-    n_kept = math.ceil(whole_number("n_exits", n_exits, high=2**30) / _TRAJECTORIES)
+    n_kept = math.ceil(whole_number("n_exits", n_exits, high=2**30) / TRAJECTORIES)
     burn_in = whole_number("burn_in", burn_in, low=0, high=2**29)
     if depends_on_time(require_transition(problem)):
         raise ValueError(
@@ -181,19 +196,18 @@ def transition_time(
     if is_traced((key, problem)):
         raise TypeError("transition_time has two stages: call it outside jax.jit and jax.vmap.")
 
-    chain, side = trace_chain(problem, EXIT_RULES), how.for_a_stage("exits")
-    stepper = make_stepper(side_key(key), chain, max_steps, side, n_kept, _TRAJECTORIES)
-    scheme = Exits(stepper, stepper.tuning.lanes, burn_in, n_kept)
-    sizes = {"n_exits": n_kept * _TRAJECTORIES, "burn_in": burn_in}
-    sampled = run(key, scheme, _TRAJECTORIES, side, "exits", sizes).runs
-    _refuse_unreachable(how.rtol, sampled.cycle_steps)
-    n_columns = sum(name.startswith("exits/") for name in sampled.keys())
-    exits = chain.unflatten([sampled[f"exits/{i}"] for i in range(n_columns)])
+    sampling = Sampling(key, problem, burn_in, n_kept, max_steps, how)
+    cycles = sampling.stationary_cycles()
+    _refuse_unreachable(how.rtol, cycles.mean_steps)
 
-    from_exits = dataclasses.replace(problem, start=Partial(_draw_exit, exits))
-    labels = _Labels(sampled.cycle_steps * problem.dynamics.dt)
-    settings = plan.settings | sizes
+    from_exits = dataclasses.replace(problem, start=Partial(_draw_exit, cycles.exits))
+    labels = _Labels(cycles.mean_steps * problem.dynamics._interval)
+    settings = plan.settings | sampling.sizes
     splitting = plan.scheme(key, trace_chain(from_exits, RULES), labels)
-    estimate = run(key, splitting, plan.n_runs, how, "transition_time", settings, problem=chain)
+    estimate = run(
+        key, splitting, plan.n_runs, how, "transition_time", settings, problem=sampling.chain
+    )
     assert isinstance(estimate, TransitionTime)
-    return estimate
+    return estimate._doubted(
+        *cycles.caveats, *_stale_runs(estimate, cycles, problem.dynamics._interval)
+    )
