@@ -11,7 +11,8 @@ from amsjax._lanes.direct import direct_paths
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS
 from amsjax._problems.exceedance import Exceedance
 from amsjax._problems.transition import Transition
-from amsjax._static.direct import direct_samples
+from amsjax._static.direct import DirectSamples, direct_samples
+from amsjax._static.review import reviewed
 
 _DEFAULT_SAMPLES = 1_000_000
 
@@ -51,4 +52,7 @@ def monte_carlo(
             "The arguments are (key, problem)."
         )
     n_runs = None if n_samples is None and how.stops_early else batches.n_runs
-    return run(key, scheme, n_runs, how, "monte_carlo", {}, cut_short=batches.cut_short)
+    estimate = run(key, scheme, n_runs, how, "monte_carlo", {}, cut_short=batches.cut_short)
+    if isinstance(problem, Exceedance) and isinstance(scheme, DirectSamples):
+        return reviewed(estimate, problem, scheme)
+    return estimate

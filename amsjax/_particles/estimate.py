@@ -5,6 +5,7 @@ import functools
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import special
 
@@ -111,6 +112,12 @@ class StaticEstimate(Estimate, methods=("last_particle", "subset_simulation")):
             "more than well-mixed particles would, so the estimate may be much too low. Raise "
             "n_moves and n_particles.",
         )
+
+
+def sample_column(path: Any) -> str:
+    """The column that holds the failure samples of one leaf of the inputs."""
+    name = jax.tree_util.keystr(path, simple=True, separator="/")
+    return f"{SAMPLE_COLUMN}/{name}".rstrip("/")
 
 
 def poor_mixing(estimate: Estimate) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ from amsjax._driver.scheme import Scheme, static
 from amsjax._driver.tuning import Tuning
 from amsjax._errors import Status
 from amsjax._estimates.runs import Columns
-from amsjax._particles.estimate import SAMPLE_COLUMN
+from amsjax._particles.estimate import sample_column
 from amsjax._particles.kernel import Kernel, Orders, Particles, rank_of
 from amsjax._particles.tally import Outcome, Tally
 from amsjax._problems import streams
@@ -166,11 +166,8 @@ class StaticScheme(Scheme):
                 report.passed, tally.log_curve.total(), nothing[:, None]
             )
         for path, leaf in jax.tree.leaves_with_path(report.samples):
-            name = jax.tree_util.keystr(path, simple=True, separator="/")
             kept = reached.reshape(-1, *[1] * (leaf.ndim - 1))  # the rest is another run's
-            columns[f"{SAMPLE_COLUMN}/{name}".rstrip("/")] = xp.where(
-                kept, leaf, xp.zeros_like(leaf)
-            )
+            columns[sample_column(path)] = xp.where(kept, leaf, xp.zeros_like(leaf))
         return columns | {name: widen(column) for name, column in report.extra.items()}
 
     def explain(self, status: Status, report: Report) -> str:

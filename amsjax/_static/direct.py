@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from amsjax._driver.batches import BATCH, Batches, batch_columns
@@ -13,10 +14,12 @@ from amsjax._driver.scheme import operand
 from amsjax._estimates.runs import Columns
 from amsjax._particles import setup
 from amsjax._particles.scheme import Report, StaticScheme, Work, status_of
-from amsjax._particles.tally import Outcome
+from amsjax._particles.tally import Outcome, Tally
 from amsjax._problems.exceedance import Exceedance
 from amsjax._static.problem import goal_of, kernel_of
 from amsjax._xla.kernels import count, indices
+
+_MOST_DRAWN_AGAIN = 64  # batches
 
 
 class Progress(NamedTuple):
@@ -59,6 +62,19 @@ class DirectSamples(StaticScheme):
     def columns(self, report: Report) -> Columns:
         samples = report.extra["samples"]
         return batch_columns(report.extra["hits"], samples, samples, status_of(report.tally))
+
+    def drawn_again(self, hits: np.ndarray, budget: int) -> list[np.ndarray]:
+        """The leaves of the samples of the batches with most hits, or nothing if none has any."""
+        runs = np.argsort(-hits, kind="stable")[: min(budget // BATCH, _MOST_DRAWN_AGAIN)]
+        batches = [_states_of_batch(self, np.int32(run)) for run in runs if hits[run]]
+        return [np.concatenate(leaf) for leaf in zip(*batches, strict=True)]
+
+
+@jax.jit
+def _states_of_batch(scheme: DirectSamples, run: Array) -> list[Array]:
+    tally = Tally.opening(run, scheme.kernel.blank(1), 0)
+    drawn = scheme.kernel.draw(scheme.key(tally, indices(BATCH)), jnp.zeros(BATCH, bool))
+    return jax.tree.leaves(drawn.state)
 
 
 def direct_samples(key: Any, problem: Exceedance, batches: Batches, how: Options) -> DirectSamples:

@@ -11,6 +11,7 @@ from amsjax._particles import setup
 from amsjax._particles.estimate import StaticEstimate
 from amsjax._problems.exceedance import Exceedance
 from amsjax._static.problem import goal_of, kernel_of, settings_of_inputs
+from amsjax._static.review import reviewed
 from amsjax._static.subsets import Subsets
 
 
@@ -72,7 +73,8 @@ def last_particle(
     settings = setup.settings_of_walks(scheme) | settings_of_inputs(problem)
     if levels is not None:
         settings["levels"] = np.asarray(levels, float).tolist()
-    return cast(StaticEstimate, run(key, scheme, n_runs, how, "last_particle", settings))
+    estimate = run(key, scheme, n_runs, how, "last_particle", settings)
+    return cast(StaticEstimate, reviewed(estimate, problem, scheme))
 
 
 def subset_simulation(
@@ -130,4 +132,5 @@ def subset_simulation(
     scheme = Subsets(*setup.scheme_fields(key, kernel, goal, sizes, n_runs, how), n_seeds)
     settings = {"n_particles": n, "p0": p0, "n_moves": n_moves} | setup.settings_of(scheme)
     settings |= settings_of_inputs(problem)
-    return cast(StaticEstimate, run(key, scheme, n_runs, how, "subset_simulation", settings))
+    estimate = run(key, scheme, n_runs, how, "subset_simulation", settings)
+    return cast(StaticEstimate, reviewed(estimate, problem, scheme))

@@ -17,6 +17,8 @@ from amsjax._particles import estimate as static
 from amsjax._particles import setup
 from amsjax._problems.exceedance import Exceedance
 from amsjax._static.problem import kernel_of, settings_of_inputs
+from amsjax._static.review import Review, can_review
+from amsjax._static.scoring import Event
 
 # Each run notes its score at these standard deviations of the Poisson count from its median.
 _DEVIATIONS = np.linspace(-5, 5, 101)
@@ -163,5 +165,10 @@ def quantile(
     settings = (
         {"probability": probability} | setup.settings_of_walks(scheme) | settings_of_inputs(problem)
     )
-    estimate = run(key, scheme, n_runs, how, "quantile", settings)
-    return Quantile(estimate)
+    result = Quantile(run(key, scheme, n_runs, how, "quantile", settings))
+    if not can_review(result.estimate):
+        return result
+    review = Review(result.estimate, problem, scheme)
+    # Past the end of so wide an interval, the runs leave no room for more than `probability`.
+    missed = review.missed(Event(result.interval(0.9999)[1], False), relative_error=0.0)
+    return Quantile(review.concluded(*missed, *review.unresolved(Event(result.value, True))))
