@@ -15,6 +15,7 @@ POINTS_ON_A_RAY = 32
 
 _SIGMAS = 4.5
 _WINDOW = 1.5  # the stretch of a ray to each side of a sample, in standard deviations
+_FIRST_RAYS = 64  # if the two precisions agree all along these, no more are needed
 _FEWEST_SAMPLES = 8
 _HEAVY_ATOM = 0.1  # of the event, at one float
 _NEAR = 4  # spacings of floats
@@ -48,9 +49,15 @@ def by_rays(
     own_radius = np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-6)
     places = (np.arange(POINTS_ON_A_RAY) + rng.random((n_rays, 1))) / POINTS_ON_A_RAY
     radii = np.abs(own_radius + _WINDOW * (2 * places - 1))
-    points = ((radii / own_radius)[..., None] * normals[:, None]).reshape(-1, dim)
-    ours = event.holds(scorer(points))
-    theirs = _verdicts(event, other(points), ours)
+
+    def verdicts(rays: slice) -> tuple[np.ndarray, np.ndarray]:
+        points = ((radii / own_radius)[rays, :, None] * normals[rays, None]).reshape(-1, dim)
+        ours = event.holds(scorer(points))
+        return ours, _verdicts(event, other(points), ours)
+
+    if np.array_equal(*verdicts(slice(_FIRST_RAYS))):
+        return ()
+    ours, theirs = verdicts(slice(None))
 
     log_density = (dim - 1) * np.log(radii) - radii**2 / 2
     density = np.exp(log_density - log_density.max(axis=1, keepdims=True))

@@ -29,6 +29,7 @@ _SHARE = 0.02  # of the runs' evaluations, for the search; weighing what it find
 _FREE_OPERATIONS, _MOST_FREE = 2**24, 2**15  # a few milliseconds, however short the runs
 _MOST_NUMBERS = 2**24  # in the points of one check
 _MOST_SAMPLES, _FROM_EACH_RUN, _MOST_RAYS = 1024, 16, 256
+_AMPLE_FIRST_HITS = 200  # the runs' first draws ignore the score, and so many meet any large region
 _REACH_IF_NOT_FOUND = 10.0
 _FEWEST_RUNS = 8  # for their spread to be an error bar
 _MOST_VARIANCE_RATIO = 10  # of a healthy run to the ideal
@@ -88,7 +89,11 @@ class Review:
 
     def missed(self, event: Event, relative_error: float) -> tuple[str, ...]:
         """A warning if a region that the runs missed makes the event likelier than they say."""
-        if not isinstance(self.kernel, GaussianKernel) or not len(centres := self.centres(event)):
+        first_draws = self.estimate.n_runs * self.estimate.settings["n_particles"]
+        is_common = first_draws * math.exp(self.log_probability) >= _AMPLE_FIRST_HITS
+        if is_common or not isinstance(self.kernel, GaussianKernel):
+            return ()
+        if not len(centres := self.centres(event)):
             return ()
         logs = np.asarray(self.estimate.runs.log_probability)[self._kept_runs]
         weights = summary.scaled(logs)[0] if len(logs) else logs
