@@ -43,6 +43,9 @@ class CrewAms(ReplayingAms):
     def round_ticks(self) -> int:
         return 8 if self.tuning.on_cpu else 32  # a GPU asks the host at the end of each round
 
+    def level_of(self, work: Work) -> Array:
+        return work.level
+
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)
         nursery = self.empty_nursery()
@@ -118,15 +121,14 @@ class CrewAms(ReplayingAms):
         idle = work.nursery.lanes.idle & crew.to_lanes(~work.record.done)
         queue, served, place = work.queue.hand_out(crew, idle)
         stream = crew.to_lanes(work.first_child) + place
-        nursery = self.conceive(
-            work,
+        return self.conceive(
+            work._replace(queue=queue),
             served,
             row=jnp.where(stream < self.n, place, queue.replica_at(crew, place)),
             stream=stream,
             parent_row=self.pick_parent(work, stream),
             level=crew.to_lanes(work.level),
         )
-        return work._replace(queue=queue, nursery=nursery)
 
     def pick_parent(self, work: Work, stream: Array) -> Array:
         """A uniform draw among this iteration's survivors."""

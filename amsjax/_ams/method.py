@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Unpack
 
+from amsjax._ams.genealogy import Genealogy
 from amsjax._ams.plan import AmsPlan
 from amsjax._ams.variants import Variant
 from amsjax._checks import increasing_numbers
@@ -12,7 +13,7 @@ from amsjax._estimates.estimate import Estimate
 from amsjax._lanes.chain import trace_chain
 from amsjax._lanes.observer import Observer
 from amsjax._lanes.rules import Observables, path_rules
-from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._lanes.setup import DEFAULT_MAX_STEPS, is_one_by_one, require_transition
 from amsjax._lanes.tally import Tally, measuring
 from amsjax._problems.calling import extra_parameters
 from amsjax._problems.observables import Observable
@@ -45,8 +46,9 @@ def ams(
         problem: The dynamics and the event.
         n_replicas: The replicas in each run.
         k: The fewest replicas to retire at each iteration, from 1 to `n_replicas` − 1.
-        n_runs: The independent runs to average; the error bar comes from their spread. By default
-            1,000, or no limit with `rtol` or `max_seconds`.
+        n_runs: The independent runs to average; the error bar comes from their spread, or for a
+            single run from its genealogy. By default 1,000, or no limit with `rtol` or
+            `max_seconds`.
         observables: Functions of the path by name, whose means come as `estimate.observables`.
         levels: Increasing levels z, for which `estimate.curve` gives P(maximum level > z).
         variant: An unbiased change to the algorithm, from `amsjax.variants`. It implies
@@ -92,6 +94,9 @@ def run_ams(
     observer = Observer()
     if observables or levels is not None:
         observer = Tally.of(chain, observables, settings.get("levels", []))
+    is_cheap_to_note = plan.n_runs == 1 or chain.calls_host or is_one_by_one(chain, plan.options)
+    if method == "ams" and weight is None and is_cheap_to_note:
+        observer = Genealogy(observer)
     return run(key, plan.scheme(key, chain, observer), plan.n_runs, plan.options, method, settings)
 
 

@@ -30,7 +30,7 @@ class ReplayingAms(AmsScheme):
 
     def conceive(
         self, work: Any, mask: Array, row: Array, stream: Array, parent_row: Array, level: Array
-    ) -> Nursery:
+    ) -> Any:
         """In the masked lanes, begin one of the n first paths or a child above `level`."""
         crew, nursery, starting = self.crew, work.nursery, stream < self.n
         parent_row = crew.lane_rows(parent_row)
@@ -44,7 +44,13 @@ class ReplayingAms(AmsScheme):
             nursery = nursery._replace(ladders=ladders.cleared(crew.lane_rows(row), mask))
         first = self.stepper.first_states(crew.to_lanes(work.record.run), stream, mask & starting)
         newcomer = Replica(first, jnp.full_like(level, -jnp.inf), stream)
-        return nursery.conceive(mask, row, stream, select(starting, newcomer, parent), level, steps)
+        parent = select(starting, newcomer, parent)
+        return work._replace(
+            nursery=nursery.conceive(mask, row, stream, parent, level, steps),
+            notes=self.observer.conceive(
+                work.notes, crew.lane_rows(row), parent_row, mask & ~starting
+            ),
+        )
 
     def advance_block(self, work: Any) -> tuple[Nursery, Array]:
         crew, nursery = self.crew, work.nursery

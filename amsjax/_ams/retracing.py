@@ -1,5 +1,6 @@
 """Simulating lineages again, this time keeping the states."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from amsjax._ams.family import Lineage
+from amsjax._driver.tuning import Tuning
 from amsjax._errors import AmsError
 from amsjax._lanes.chain import IDLE, IN_B, State
 from amsjax._lanes.lanes import Lanes, Stepper
-from amsjax._xla.kernels import as_one_kernel, indices
+from amsjax._xla.kernels import as_one_kernel, cpu_options, indices, written_for
 
 _TICKS_PER_CALL = 64
 _FILM_BYTES = 2**26
@@ -68,7 +70,7 @@ def _follow(stepper: Stepper, routes: Any, n_paths: int, stride: int) -> list[An
     seen = np.zeros_like(lengths)
     progress = _set_off(stepper, routes)
     while (seen < lengths).any():
-        progress, (films, wanted) = _film(stepper, routes, progress)
+        progress, (films, wanted) = _compiled_film(stepper.tuning)(stepper, routes, progress)
         films, wanted = jax.device_get((films, wanted))
         for lane in np.flatnonzero(seen < lengths):
             ticks, frames = np.nonzero(wanted[:, :, lane])
@@ -92,7 +94,12 @@ def _set_off(stepper: Stepper, routes: Routes) -> Progress:
     return Progress(lanes, jnp.zeros_like(routes.run), jnp.zeros_like(routes.run, bool))
 
 
-@jax.jit
+@functools.cache
+def _compiled_film(tuning: Tuning) -> Any:
+    options = cpu_options(tuning.one_kernel) if tuning.on_cpu else None
+    return jax.jit(_film, compiler_options=options)
+
+
 def _film(stepper: Stepper, routes: Routes, progress: Progress) -> tuple[Progress, Any]:
     """Some ticks, with their states [tick, step, lane] and which of those are on the path."""
     tuning = stepper.tuning
@@ -102,9 +109,10 @@ def _film(stepper: Stepper, routes: Routes, progress: Progress) -> tuple[Progres
     def ticks(stepper: Stepper, routes: Routes, progress: Progress) -> tuple[Progress, Any]:
         return lax.scan(lambda now, _: _tick(stepper, routes, now), progress, length=n_ticks)
 
-    # The same emitter as in the runs themselves, so that it rounds the same way.
+    # The same emitter and options as in the runs themselves, so that it rounds the same way.
     arguments = stepper, routes, progress
-    return as_one_kernel(ticks, *arguments) if tuning.one_kernel else ticks(*arguments)
+    with written_for(tuning.on_cpu, has_options=True):
+        return as_one_kernel(ticks, *arguments) if tuning.one_kernel else ticks(*arguments)
 
 
 def _tick(stepper: Stepper, routes: Routes, now: Progress) -> tuple[Progress, Any]:

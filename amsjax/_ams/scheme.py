@@ -1,13 +1,18 @@
 """What the schemes that run AMS have in common."""
 
+import abc
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from amsjax._ams.record import Record
 from amsjax._driver.scheme import operand, static
 from amsjax._estimates.runs import Columns
+from amsjax._estimates.summary import scientific
 from amsjax._lanes.chain import State
 from amsjax._lanes.crew import Crew
 from amsjax._lanes.observer import Observer, Weighted
@@ -35,6 +40,18 @@ class AmsScheme(PathScheme):
 
     def done(self, work: Any) -> Array:
         return work.record.done
+
+    @abc.abstractmethod
+    def level_of(self, work: Any) -> Array:
+        """The level that each run has reached."""
+
+    def standing(self, work: Any, slot: int) -> str:
+        record = jax.tree.map(lambda column: np.asarray(column)[slot : slot + 1], work.record)
+        if not record.iterations[0]:
+            return "first paths"
+        level, z_max = np.asarray(self.level_of(work))[slot], float(self.stepper.chain.z_max)
+        chance = scientific(record.log_weight(self.n, self.k)[0] + math.log(self.n), 2)
+        return f"level {min(level, z_max):.4g} of {z_max:g}, p = {chance}"
 
     def weighted(self, record: Record, tops: Array, mask: Array) -> Weighted:
         """All replicas, at the weight of the working ones."""

@@ -59,6 +59,9 @@ class SoloAms(ReplayingAms):
         ticks = max(self.n // 2, 8)
         return ticks if self.observer.reads_all_replicas else min(ticks, 64)
 
+    def level_of(self, work: Work) -> Array:
+        return work.iteration.level
+
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)
         nursery = self.empty_nursery()
@@ -176,16 +179,16 @@ class SoloAms(ReplayingAms):
         if self.k > 1:
             last_aside = take(work.aside, self._aside_rows(jnp.maximum(now.n_aside - 1, 0)))
             retired = jnp.where(now.n_aside > 0, last_aside, retired)
+        notes = self._note_lowest_retired(work, branching & found & (now.n_aside == 0))
+        work = self.conceive(
+            work._replace(notes=notes),
+            born,
+            row=jnp.where(starting, now.births, retired),
+            stream=now.births,
+            parent_row=jnp.maximum(parent, 0),
+            level=now.level,
+        )
         return work._replace(
-            notes=self._note_lowest_retired(work, branching & found & (now.n_aside == 0)),
-            nursery=self.conceive(
-                work,
-                born,
-                row=jnp.where(starting, now.births, retired),
-                stream=now.births,
-                parent_row=jnp.maximum(parent, 0),
-                level=now.level,
-            ),
             iteration=now._replace(
                 births=now.births + born,
                 n_aside=jnp.maximum(now.n_aside - born, 0),

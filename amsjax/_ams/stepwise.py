@@ -64,6 +64,9 @@ class StepwiseAms(AmsScheme):
     def round_ticks(self) -> int:
         return 2 if self.tuning.one_kernel else 1
 
+    def level_of(self, work: Work) -> Array:
+        return work.ceiling
+
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)
         lanes = self.stepper.idle_lanes(self.tuning.lanes)

@@ -121,11 +121,13 @@ class Campaign:
         trouble: BaseException | None = None
 
         def goes_on() -> bool:
+            bar.set_postfix_str(self.workers[0].standing, refresh=False)
             bar.update(ledger.n_done - bar.n)
             self.accuracy.look()
             return not ledger.is_complete and not self._is_called_off()
 
         with progress_bar(shown, total=total, initial=ledger.n_done, unit="run") as bar:
+            self.workers[0].is_watched = not bar.disable
             for spells_done in itertools.count():
                 paused = time.perf_counter()
                 if jax_caught_sigterm():

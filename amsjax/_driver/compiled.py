@@ -83,12 +83,15 @@ def loop_for(scheme: Scheme, device: Any) -> Loop:
             jax.jit(lambda scheme: empty_pool(scheme), out_shardings=sharding).lower(scheme),
             lower_advance(scheme, sizes(scheme).runs_per_call, sharding),
         )
+        plain = lowered[1]
+        if scheme.tuning.teams > 1:  # a saved pool must serve any number of threads
+            plain = lower_advance(scheme.on_one_thread(), sizes(scheme).runs_per_call, sharding)
         options = cpu_options(scheme.tuning.one_kernel) if device.platform == "cpu" else None
         # On other threads, so that this one stays in Python and hears Ctrl-C.
         compilers = concurrent.futures.ThreadPoolExecutor(2, "amsjax-compiler")
         try:
             empty, advance = compilers.map(lambda program: program.compile(options), lowered)
-            _loops[key] = Loop(empty, advance, empty.out_tree, digest(lowered[1].as_text()))
+            _loops[key] = Loop(empty, advance, empty.out_tree, digest(plain.as_text()))
         finally:
             compilers.shutdown(wait=key in _loops)
         if len(_loops) > _PROGRAMS_KEPT:

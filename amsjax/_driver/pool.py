@@ -78,9 +78,10 @@ def advance_pool(scheme: Scheme, pool: Pool, order: Order) -> tuple[Pool, Harves
         return pool, harvest
 
     tuning = scheme.tuning
-    with written_for(tuning.on_cpu, large_rows=tuning.on_cpu and tuning.is_costly):
-        if tuning.one_kernel:
-            return as_one_kernel(loop, scheme, pool, order, has_options=order.ticks is not None)
+    large_rows, has_options = tuning.on_cpu and tuning.is_costly, order.ticks is not None
+    with written_for(tuning.on_cpu, large_rows, has_options):
+        if tuning.one_kernel and not tuning.teams:  # each team is a kernel of its own
+            return as_one_kernel(loop, scheme, pool, order)
         return loop(scheme, pool, order)
 
 

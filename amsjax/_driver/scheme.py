@@ -56,6 +56,14 @@ class Scheme(abc.ABC):
         """The steps taken so far, modulo 2³²; None if every lane takes a block in every tick."""
         return None
 
+    def standing(self, work: Any, slot: int) -> str:
+        """On the host, a few words on how far the run in this slot has come."""
+        return ""
+
+    def on_one_thread(self) -> "Scheme":
+        """The scheme with the same work and results, if this one spreads a run over threads."""
+        return self
+
     def glimpse(self, work: Any) -> Any:
         """On the host, the little that `doubts` needs of the runs under way."""
         return None

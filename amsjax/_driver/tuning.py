@@ -52,7 +52,7 @@ class Tuning:
     unroll: bool
     calls_host: bool = False
     is_costly: bool = False  # whether lanes stop exactly, and tables are written row by row
-    teams: int = 1  # threads that share the lanes of one run
+    teams: int = 0  # threads that share the lanes of one run; 0 if they cannot be shared
 
 
 _pretended: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)

@@ -9,7 +9,7 @@ import numpy as np
 from amsjax._driver import compiled
 from amsjax._driver.ledger import NO_RUNS, Ledger, runs_in
 from amsjax._driver.machine import tree_bytes
-from amsjax._driver.pool import Pool
+from amsjax._driver.pool import VACANT, Pool
 from amsjax._driver.scheme import Scheme
 from amsjax._errors import AmsError, Status
 
@@ -33,6 +33,7 @@ class Worker:
         self._held = NO_RUNS
         self._appetite, self._ticks = scheme.slots, 1
         self._finished_lately = self._calls = 0
+        self.is_watched, self.standing = False, ""  # of its oldest run, for the progress bar
         self._glimpses: list[Any] = []
         self._doubts: tuple[str, ...] | None = ()
 
@@ -79,6 +80,10 @@ class Worker:
         harvest = jax.device_get(harvest)
         self._pool, self._spare = (pool, None) if harvest.busy else (None, pool)
         self._calls += 1
+        if harvest.busy and self.is_watched:
+            runs = np.asarray(pool.run)
+            oldest = np.where(runs == VACANT, runs.max() + 1, runs).argmin()
+            self.standing = self._scheme.standing(pool.work, int(oldest))
         if self._calls <= _FIRST_GLIMPSES or self._calls.bit_count() == 1:
             self._glimpses.append(self._scheme.glimpse(pool.work))
             while len(self._glimpses) > 1 and tree_bytes(self._glimpses) > _MOST_GLIMPSED_BYTES:

@@ -115,7 +115,7 @@ class FixedEffort(StagedScheme):
         stream = stage * self.n + place
         origin = select(
             stage == 0,
-            Outcome(self.stepper.first_states(run, stream), place),
+            Outcome(self.stepper.first_states(run, stream, served & (stage == 0)), place),
             self.pick_parent(work, stream, place),
         )
         return work._replace(

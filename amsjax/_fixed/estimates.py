@@ -1,18 +1,14 @@
 """The views and the warnings that estimates at fixed levels add."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from amsjax._checks import fraction
 from amsjax._estimates import summary
 from amsjax._estimates.estimate import Estimate
-
-_FEWEST_ANCESTORS = 10  # below this, a 95% interval is measurably too narrow
+from amsjax._estimates.single_run import GenealogicalEstimate, variance_from_genealogy
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,11 +38,10 @@ class FixedLevelsEstimate(Estimate, methods=("fixed_splitting",)):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class FixedEffortEstimate(FixedLevelsEstimate, methods=("fixed_effort",)):
+class FixedEffortEstimate(GenealogicalEstimate, FixedLevelsEstimate, methods=("fixed_effort",)):
     """With multinomial resampling, a single run has an error bar."""
 
     @property
-    @np.errstate(divide="ignore")
     def single_run_variance(self) -> Any:
         """Lee and Whiteley's estimate of Var(p̂) / p̂² from each run alone (Cérou §3.3).
 
@@ -57,47 +52,19 @@ class FixedEffortEstimate(FixedLevelsEstimate, methods=("fixed_effort",)):
             raise AttributeError(
                 'The variance of a single run is known only for resampling="multinomial".'
             )
-        xp, ancestors = summary.as_numbers(self.runs.ancestors)
         n_stages = len(self.settings["levels"]) + 1
         log_chance_apart = n_stages * math.log1p(-1 / self.settings["n_replicas"])
-        return -xp.expm1(xp.log1p(-1 / xp.maximum(ancestors, 1)) - log_chance_apart)
-
-    @np.errstate(divide="ignore", invalid="ignore")
-    def log_interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
-        """The natural logs of the ends of `interval`. A single run is taken to be log-normal."""
-        if not self._stands_alone:
-            return super().log_interval(confidence)
-        xp, variance = summary.as_numbers(self.single_run_variance[..., 0])
-        log_p = self._log_estimate[0]
-        log_variance = -xp.log1p(-variance)
-        reach = special.ndtri((1 + fraction("confidence", confidence)) / 2) * xp.sqrt(log_variance)
-        centre, known = log_p + log_variance / 2, (variance >= 0) & (variance < 1)
-        low = xp.where(known, xp.minimum(centre - reach, log_p), -math.inf)
-        high = xp.where(known, xp.minimum(centre + reach, 0), 0.0)
-        failed = xp.isnan(log_p)
-        return tuple(summary.plain(xp.where(failed, math.nan, end)) for end in (low, high))
-
-    @functools.cached_property
-    @np.errstate(divide="ignore", invalid="ignore")
-    def _log_estimate(self) -> tuple[Any, Any]:
-        log_p, log_error = summary.log_estimate(self.runs)
-        if self._stands_alone:
-            xp, variance = summary.as_numbers(self.single_run_variance[..., 0])
-            log_error = log_p + xp.log(variance) / 2
-        return log_p, log_error
+        return variance_from_genealogy(self.runs.ancestors, log_chance_apart)
 
     def _find_warnings(self) -> tuple[str, ...]:
         found = super()._find_warnings()
-        if self.n_runs > 1 or not self.log_probability > -math.inf:
-            return found
-        if not self._stands_alone:
+        if self.n_runs == 1 and self.log_probability > -math.inf and not self._stands_alone:
             return (*found, 'With resampling="multinomial", one run does give an error bar.')
-        if (ancestors := float(self.runs.ancestors[0])) < _FEWEST_ANCESTORS:
-            found += (
-                f"The paths in B descend in effect from {ancestors:.3g} of the first paths, too "
-                "few to trust the error bar of a single run. Use more replicas or more runs.",
-            )
         return found
+
+    @property
+    def _own_variance(self) -> Any:
+        return self.single_run_variance[..., 0]
 
     @property
     def _stands_alone(self) -> bool:

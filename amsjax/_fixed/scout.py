@@ -62,7 +62,7 @@ class Shots(PathScheme):
 
     def start(self, work: Lanes, fresh: Array, run: Array) -> Lanes:
         path = jnp.maximum(run, 0)
-        first = self.stepper.first_states(self._family, path)
+        first = self.stepper.first_states(self._family, path, fresh & self.from_start)
         state = select(
             jnp.broadcast_to(self.from_start, run.shape), first, take(self.origins, path)
         )

@@ -184,7 +184,7 @@ class FixedSplitting(StagedScheme):
         state = select(
             cloning,
             take(work.forks, self._rows(jnp.maximum(stage - 1, 0))),
-            self._under_tree_keys(work).first_states(jnp.int32(_PATHS), stream),
+            self._under_tree_keys(work).first_states(jnp.int32(_PATHS), stream, planting.ravel()),
         )
         return work._replace(lanes=self.set_off(lanes, going, state, stream, stage))
 

@@ -16,7 +16,15 @@ from amsjax._checks import INT32_MAX
 from amsjax._lanes.chain import GOING, IDLE, State
 from amsjax._lanes.lanes import Lanes, Stepper
 from amsjax._problems.streams import stream_key
-from amsjax._xla.kernels import computed_once, count, count_before, indices, select, take
+from amsjax._xla.kernels import (
+    as_one_kernel,
+    computed_once,
+    count,
+    count_before,
+    indices,
+    select,
+    take,
+)
 from amsjax._xla.threefry import Words
 
 NEVER = INT32_MAX
@@ -64,7 +72,7 @@ class CostlyStepper(Stepper):
         if self.chain.calls_host or len(due) == 1:
             errand = self._follow(errand, jnp.int32(self.tuning.block))[0]
         elif self.tuning.teams == 1:
-            errand = self._follow_in_turn(errand)
+            errand = self._follow_as_team(errand)
         else:
             errand = self._follow_in_teams(errand)
         return self.capped(errand.lanes), errand.beaten
@@ -72,7 +80,7 @@ class CostlyStepper(Stepper):
     def for_filming(self) -> Stepper:
         lanes = self.tuning.lanes if self.chain.calls_host else 1
         tuning = dataclasses.replace(
-            self.tuning, lanes=lanes, block=min(self.tuning.block, 8), teams=1
+            self.tuning, lanes=lanes, block=min(self.tuning.block, 8), teams=0
         )
         return dataclasses.replace(self, tuning=tuning)
 
@@ -95,8 +103,13 @@ class CostlyStepper(Stepper):
         rank = jnp.where(moving, count_before(moving), count(moving) + count_before(~moving))
         seat = rank % teams * (len(rank) // teams) + rank // teams
         seated = jnp.zeros_like(seat).at[seat].set(indices(len(seat)), unique_indices=True)
-        shares = [self._follow_in_turn(take(errand, rows)) for rows in jnp.split(seated, teams)]
+        shares = [self._follow_as_team(take(errand, rows)) for rows in jnp.split(seated, teams)]
         return take(jax.tree.map(lambda *parts: jnp.concatenate(parts), *shares), seat)
+
+    def _follow_as_team(self, errand: Errand) -> Errand:
+        if self.tuning.one_kernel:
+            return as_one_kernel(CostlyStepper._follow_in_turn, self, errand)
+        return self._follow_in_turn(errand)
 
     def _follow_in_turn(self, errand: Errand) -> Errand:
         def next_lane(carry: tuple[Errand, Array, Array]) -> tuple[Errand, Array, Array]:

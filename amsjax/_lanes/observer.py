@@ -40,6 +40,10 @@ class Observer:
         """New runs begin in these slots."""
         return notes
 
+    def conceive(self, notes: Any, row: Array, parent: Array, mask: Array) -> Any:
+        """These rows of the table of replicas will hold children of those."""
+        return notes
+
     def branch(self, notes: Any, slot: Array, child: Array, lanes: Lanes, mask: Array) -> Any:
         """These lanes stand where the stream `child` leaves the stream of its parent."""
         return notes

@@ -61,7 +61,7 @@ class Trajectories(PathScheme):
 
     def start(self, work: Work, fresh: Array, run: Array) -> Work:
         stream = jnp.zeros_like(run)
-        state = self.stepper.first_states(run, stream)
+        state = self.stepper.first_states(run, stream, fresh)
         lanes = work.lanes.launch(fresh, state, stream, jnp.inf, -jnp.inf)
         return Work(run, lanes, jnp.where(fresh, 0, work.n_kept), work.frames)
 

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,27 @@ from amsjax._xla.jaxprs import all_equations
 T = TypeVar("T")
 
 _inside_one_kernel = contextvars.ContextVar("inside_one_kernel", default=False)
-_on_cpu = contextvars.ContextVar("on_cpu", default=True)
-_rows_are_large = contextvars.ContextVar("rows_are_large", default=False)
+
+
+class Style(NamedTuple):
+    """What code is meant for. It is right on any device and for any table."""
+
+    on_cpu: bool = True
+    large_rows: bool = False
+    has_options: bool = False  # whether it will be compiled with `cpu_options`
+
+
+_style = contextvars.ContextVar("style", default=Style())  # noqa: B039
 
 
 @contextlib.contextmanager
-def written_for(cpu: bool, large_rows: bool = False) -> Iterator[None]:
-    """Say what the code traced meanwhile is meant for. It is right on any device and any table."""
-    tokens = _on_cpu.set(cpu), _rows_are_large.set(large_rows)
+def written_for(cpu: bool, large_rows: bool = False, has_options: bool = False) -> Iterator[None]:
+    """Set the `Style` of the code that is traced meanwhile."""
+    token = _style.set(Style(cpu, large_rows, has_options))
     try:
         yield
     finally:
-        _on_cpu.reset(tokens[0])
-        _rows_are_large.reset(tokens[1])
+        _style.reset(token)
 
 
 def as_one_kernel(function: Callable[..., T], *args: Any, has_options: bool = False) -> T:
@@ -38,6 +46,9 @@ def as_one_kernel(function: Callable[..., T], *args: Any, has_options: bool = Fa
     `function` must take every traced value as an argument. `has_options` says that the program
     will be compiled with `cpu_options`.
     """
+    if _inside_one_kernel.get():
+        return function(*args)
+    has_options |= _style.get().has_options
     token = _inside_one_kernel.set(True)
     try:
         # The emitter of JAX 0.10 aborts on a parameter that nothing reads, so read them all.
@@ -67,7 +78,9 @@ def _may_call_a_library(jaxpr: Any) -> bool:
 
 def computed_once(values: T) -> T:
     """Make XLA store these values, where it would compute them again inside each consumer."""
-    if not _on_cpu.get():  # a GPU fuses several outputs, and each store would cost it a launch
+    if (
+        not _style.get().on_cpu
+    ):  # a GPU fuses several outputs, and each store would cost it a launch
         return values
     # JAX 0.10 drops the barrier before it fuses, but stops at a call that it may not inline.
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(values), inlineable="false")
@@ -105,7 +118,7 @@ def put(table: T, rows: Array, values: T, mask: Array) -> T:
 
     Masked writes go to that row, which spares a branch or a read of the old value.
     """
-    if _rows_are_large.get() or (_inside_one_kernel.get() and len(rows) > 1):
+    if _style.get().large_rows or (_inside_one_kernel.get() and len(rows) > 1):
         return update_where(
             mask, lambda old, _, new, on: put(old, new[0], new[1], on), table, (rows, values)
         )
@@ -127,7 +140,7 @@ def update_where(mask: Array, update: Callable[..., T], tables: T, values: Any) 
     A CPU writes one entry at a time anyway, so inside one kernel, or for large rows, the update
     is applied to one lane after another, and only where the mask is set.
     """
-    if not _inside_one_kernel.get() and not _rows_are_large.get():
+    if not _inside_one_kernel.get() and not _style.get().large_rows:
         return update(tables, indices(len(mask)), values, mask)
 
     def entry(array: Array, i: Array) -> Array:
@@ -141,7 +154,7 @@ def update_where(mask: Array, update: Callable[..., T], tables: T, values: Any) 
     def update_one(i: Array, tables: T) -> T:
         lane = entry(listed, i)
         one = jax.tree.map(lambda array: entry(array, lane[0]), values)
-        with written_for(_on_cpu.get()):
+        with written_for(_style.get().on_cpu):
             return update(tables, lane, one, jnp.ones(1, bool))
 
     zero = jnp.int32(0)
