@@ -95,6 +95,8 @@ def _as_understood(problem: Transition, start: Any, key: Array) -> Any:
             with contextlib.suppress(Exception), recording():
                 jax.eval_shape(try_out, reading)
                 return reading
+        # Fail here, so that `trace` tries again with the values of the functions' own numbers.
+        jax.eval_shape(try_out, start)
     return start
 
 

@@ -33,6 +33,7 @@ from amsjax._problems.calling import Context, call
 from amsjax._problems.pinning import pinned
 from amsjax._problems.streams import root_key, side_key
 from amsjax._problems.transition import Transition
+from amsjax._xla.traced import Traced, trace
 
 _PILOT_REPLICAS = 32
 _STATES_PER_PILOT_RUN = 32
@@ -132,7 +133,7 @@ class _Trainer:
                 feature_vector(features, state.x, context_of(problem, state)), level, ending
             )
 
-        self._look = jax.jit(jax.vmap(look, (None, 0)))
+        self._look = look
         # Mistakes in the problem or the features show here, by name, before any work.
         trace_chain(problem, RULES)
         self.start = RULES.begin(problem, next(self.keys), jnp.int32(0))
@@ -143,7 +144,9 @@ class _Trainer:
         return with_network(self.problem, jax.device_get(self.student.network), self.features)
 
     def look(self, problem: Transition, states: PathState) -> Look:
-        seen = jax.device_get(self._look(problem, states))
+        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), states)
+        traced = trace(self._look, problem, one)
+        seen = Look(*jax.device_get(_over_states(traced, *jax.tree.leaves(states))))
         if not np.isfinite(seen.features).all():
             raise AmsError("features is NaN or infinite at some states. Make it finite everywhere.")
         return seen
@@ -221,6 +224,10 @@ class _Trainer:
         states = _joined(pools)
         rows = self.rng.integers(len(jax.tree.leaves(states)[0]), size=size)
         return jax.tree.map(lambda leaf: leaf[rows], states)
+
+
+# A problem may hold functions and strings as leaves, so it cannot itself be an argument.
+_over_states = jax.jit(Traced.__call__)
 
 
 def _joined(trees: list[Any]) -> Any:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from amsjax import _checks
 from amsjax._problems.calling import Context, as_arrays, boolean_scalar, call, like
 from amsjax._problems.pytrees import numbers_as_leaves
+from amsjax._xla.fingerprint import note_values
 from amsjax._xla.numerics import LongSum
 
 
@@ -87,6 +88,8 @@ class Observable:
         total = self.initial
         if callable(total):
             total = call(f"initial of {name}", total, state, context=context)
+        else:
+            note_values(f"initial of {name}", total)
         return as_arrays(f"initial of {name}", total)
 
     def _update(self, name: str, total: Any, state: Any, context: Context) -> Any:

@@ -116,6 +116,11 @@ def test_observables_that_swap_their_functions_are_told_apart():
     assert not one.same_problem(other)
 
 
+def test_observables_with_another_initial_total_are_told_apart():
+    one, other = (origin(chain(), {"sum": Observable(x, lambda a, b: a + b)}) for x in (0.0, 1.0))
+    assert not one.same_problem(other)
+
+
 def test_swapped_arrays_show_under_another_jax_too():
     problem, one, other = PAIRS["arrays swapped between functions"]
     saved = dataclasses.replace(origin(problem(one)), jax_version="0.1", code="", programs="other")

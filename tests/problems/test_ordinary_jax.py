@@ -12,6 +12,8 @@ from scipy import stats
 
 import amsjax
 from amsjax import Exceedance, MarkovChain, StandardNormal, Transition
+from amsjax._lanes.chain import trace_chain
+from amsjax._lanes.rules import RULES
 from amsjax._particles.kernel import trace_score
 from tests.support.statistics import assert_same_runs, assert_unbiased
 
@@ -164,3 +166,23 @@ def test_a_module_as_the_coordinate_of_a_chain():
     module = Module(np.float32([1, 2]), 0.5)
     direct, wrapped = (amsjax.ams(KEY, problem(c), n_runs=4) for c in (module, lambda x: module(x)))
     assert_same_runs(direct, wrapped)
+
+
+def with_a_module(start):
+    dynamics = amsjax.OverdampedLangevin(lambda x: jnp.sum(x * x), beta=2.0, dt=0.1)
+    module = Module(np.float32([1, 2]), 0.5)
+    return Transition(dynamics, start, module, lambda x: x[0] < -0.2, z_max=1.5)
+
+
+def test_a_list_is_read_as_an_array_beside_a_module():
+    as_list, as_array = (trace_chain(with_a_module(x), RULES) for x in ([0.0, 0.0], np.zeros(2)))
+    assert as_list.functions["step"].program.jaxpr.out_avals == (
+        as_array.functions["step"].program.jaxpr.out_avals
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_coordinate_is_learned_from_a_module():
+    learned = amsjax.learn_coordinate(KEY, with_a_module(np.zeros(2)), n_rounds=2, n_states=256)
+    assert np.isfinite(learned.coordinate(np.float32([0.1, 0.1])))
