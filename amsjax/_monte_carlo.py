@@ -52,7 +52,12 @@ def monte_carlo(
             "The arguments are (key, problem)."
         )
     n_runs = None if n_samples is None and how.stops_early else batches.n_runs
-    estimate = run(key, scheme, n_runs, how, "monte_carlo", {}, cut_short=batches.cut_short)
-    if isinstance(problem, Exceedance) and isinstance(scheme, DirectSamples):
-        return reviewed(estimate, problem, scheme)
-    return estimate
+
+    def review(estimate: Estimate) -> Estimate:
+        if isinstance(problem, Exceedance) and isinstance(scheme, DirectSamples):
+            return reviewed(problem, scheme, estimate)
+        return estimate
+
+    return run(
+        key, scheme, n_runs, how, "monte_carlo", {}, cut_short=batches.cut_short, review=review
+    )

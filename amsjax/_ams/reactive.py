@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 import jax
 import numpy as np
-from scipy import special
+import scipy
 
 from amsjax._ams.family import Births, FamilyTree, Lineage, lineages_to_b
 from amsjax._ams.method import ams
@@ -54,7 +54,7 @@ class Paths:
     @property
     def weights(self) -> np.ndarray:
         """The weights scaled to sum to 1: the law of a path, given that it reaches B."""
-        return special.softmax(self.log_weights) if len(self) else np.zeros(0)
+        return scipy.special.softmax(self.log_weights) if len(self) else np.zeros(0)
 
     @property
     def omitted(self) -> list[int]:

@@ -3,8 +3,8 @@
 import dataclasses
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import linalg, spatial, special
 
 from amsjax._checks import positive_number
 
@@ -35,7 +35,7 @@ class Contour:
     def position(self, points: ArrayLike) -> np.ndarray:
         """How far along the contour, from 0 to 1, the vertex nearest to each point lies."""
         sides = np.linalg.norm(np.roll(self.vertices, -1, axis=0) - self.vertices, axis=1)
-        _, nearest = spatial.KDTree(self.vertices).query(_checked_points(points, fewest=1))
+        _, nearest = scipy.spatial.KDTree(self.vertices).query(_checked_points(points, fewest=1))
         return ((np.cumsum(sides) - sides) / sides.sum())[nearest]
 
     def __repr__(self) -> str:
@@ -74,7 +74,7 @@ def deform_circle(
     concentration = positive_number("concentration", concentration)
 
     def attempt(concentration: float) -> tuple[np.ndarray, np.ndarray]:
-        density = linalg.circulant(_von_mises(concentration)) @ counts / len(x)
+        density = scipy.linalg.circulant(_von_mises(concentration)) @ counts / len(x)
         return density, radius * boundary_image(2 * np.pi * density)
 
     density, image = attempt(concentration)
@@ -100,13 +100,13 @@ def boundary_image(stretch: np.ndarray) -> np.ndarray:
 
 
 def _von_mises(concentration: float) -> np.ndarray:
-    kernel = special.softmax(concentration * np.cos(ANGLES))
+    kernel = scipy.special.softmax(concentration * np.cos(ANGLES))
     return kernel / ANGLES[1]
 
 
 def _left_out_likelihood(counts: np.ndarray, concentration: float) -> float:
     kernel = _von_mises(concentration)
-    others = linalg.circulant(kernel) @ counts - kernel[0]
+    others = scipy.linalg.circulant(kernel) @ counts - kernel[0]
     return float(counts @ np.log(np.maximum(others, _TINY)))
 
 
@@ -115,7 +115,9 @@ def _is_simple(vertices: np.ndarray) -> bool:
     sides = np.roll(vertices, -1) - vertices
     left = (sides.conj()[:, None] * (vertices - vertices[:, None])).imag
     straddles = left * np.roll(left, -1, axis=1) < 0
-    apart = linalg.circulant(np.minimum(np.arange(len(sides)), np.arange(len(sides), 0, -1))) > 1
+    apart = (
+        scipy.linalg.circulant(np.minimum(np.arange(len(sides)), np.arange(len(sides), 0, -1))) > 1
+    )
     return not (straddles & straddles.T & apart).any()
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.tree_util import Partial
-from scipy import spatial
 
 from amsjax._checks import positive_number
 from amsjax._design.conformal import ANGLES, Contour
@@ -78,7 +78,7 @@ def _radius_and_vertices(contour: Contour | float) -> tuple[float, np.ndarray]:
 
 def _signed_distance(polygon: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The distance to the nearest vertex of a fine polygon: negative inside it."""
-    tree = spatial.KDTree(polygon, leafsize=64)
+    tree = scipy.spatial.KDTree(polygon, leafsize=64)
     distances, nearest = tree.query(points)
     tangent = (np.roll(polygon, -1, axis=0) - np.roll(polygon, 1, axis=0))[nearest]
     offset = points - polygon[nearest]

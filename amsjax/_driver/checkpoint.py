@@ -92,3 +92,9 @@ def write(
     done = ledger.done()
     header, arrays = to_contents(job.estimate(ledger.first(len(done)), cost))
     storage.write(path, header | {"program": program}, arrays | {"done": done} | pools)
+
+
+def add_caveats(path: FilePath, caveats: Sequence[str]) -> None:
+    header, arrays = storage.read(path)
+    header["origin"]["caveats"] = list(dict.fromkeys([*header["origin"]["caveats"], *caveats]))
+    storage.write(path, header, arrays)

@@ -1,13 +1,15 @@
 """From a scheme to an estimate."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from amsjax._checks import INT32_MAX, is_traced, refuse_derivatives
-from amsjax._driver import compiled, machine
+from amsjax._driver import checkpoint, compiled, machine
 from amsjax._driver.campaign import Campaign
+from amsjax._driver.claim import claimed
 from amsjax._driver.job import Job
 from amsjax._driver.ledger import Ledger
 from amsjax._driver.options import Options
@@ -29,12 +31,14 @@ def run(
     *,
     problem: Any = None,
     cut_short: int | None = None,
+    review: Callable[[Estimate], Estimate] = lambda estimate: estimate,
 ) -> Estimate:
     """Make runs 0 to `n_runs` − 1 of a scheme, or as many as the options allow.
 
     Args:
         problem: What identifies the problem, if not `scheme.problem`.
         cut_short: A run that is smaller than it would be in a longer job.
+        review: Adds warnings to the finished estimate. The checkpoint gets them too.
     """
     if is_traced(scheme):
         refuse_derivatives(method, scheme)
@@ -61,4 +65,10 @@ def run(
     ledger = Ledger(n_runs, expected=min(n_runs, _FIRST_ROOM) if options.stops_early else n_runs)
     job = Job.of(key, scheme.problem if problem is None else problem, method, settings)
     job = dataclasses.replace(job, _origin=job._origin.doubted(*scheme.caveats()))
-    return Campaign(job, scheme, options, ledger).carry_out(redo=cut_short)
+    campaign = Campaign(job, scheme, options, ledger)
+    estimate = review(campaign.carry_out(redo=cut_short))
+    has_news = estimate._origin.caveats != campaign.job._origin.caveats
+    if has_news and options.checkpoint is not None and campaign.peers.rank == 0:
+        with claimed(options.checkpoint):
+            checkpoint.add_caveats(options.checkpoint, estimate._origin.caveats)
+    return estimate

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from amsjax._checks import fraction
 from amsjax._estimates import summary
@@ -24,7 +24,9 @@ class Mean:
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """Student's confidence interval."""
-        reach = special.stdtrit(self._n_runs - 1, (1 + fraction("confidence", confidence)) / 2)
+        reach = scipy.special.stdtrit(
+            self._n_runs - 1, (1 + fraction("confidence", confidence)) / 2
+        )
         return self.value - reach * self.std_error, self.value + reach * self.std_error
 
     def __repr__(self) -> str:

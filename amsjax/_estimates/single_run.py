@@ -11,7 +11,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from amsjax._checks import fraction
 from amsjax._estimates import summary
@@ -39,7 +39,9 @@ class GenealogicalEstimate(Estimate, methods=()):
         xp, variance = summary.as_numbers(self._own_variance)
         log_p = self._log_estimate[0]
         log_variance = -xp.log1p(-variance)
-        reach = special.ndtri((1 + fraction("confidence", confidence)) / 2) * xp.sqrt(log_variance)
+        reach = scipy.special.ndtri((1 + fraction("confidence", confidence)) / 2) * xp.sqrt(
+            log_variance
+        )
         centre, known = log_p + log_variance / 2, (variance >= 0) & (variance < 1)
         low = xp.where(known, xp.minimum(centre - reach, log_p), -math.inf)
         high = xp.where(known, xp.minimum(centre + reach, 0), 0.0)

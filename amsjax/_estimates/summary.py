@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
+import scipy
 
 from amsjax._checks import is_traced
 from amsjax._estimates.runs import Runs
@@ -78,7 +78,7 @@ def log_interval_of_mean(log_values: Any, confidence: float) -> tuple[Any, Any]:
     centred = values - mean[..., None]
     spread = xp.sqrt((centred**2).sum(axis=-1) / (n - 1))
     skew = xp.where(spread > 0, (centred**3).mean(axis=-1) / spread**3, 0.0)
-    quantile, error = special.stdtrit(n - 1, (1 + confidence) / 2), spread / math.sqrt(n)
+    quantile, error = scipy.special.stdtrit(n - 1, (1 + confidence) / 2), spread / math.sqrt(n)
 
     def end(quantile: float) -> Any:
         shifted = quantile - skew / (6 * math.sqrt(n))
@@ -93,8 +93,10 @@ def log_interval_of_mean(log_values: Any, confidence: float) -> tuple[Any, Any]:
 
 def _clopper_pearson(hits: Any, samples: Any, confidence: float) -> tuple[Any, Any]:
     tail = (1 - confidence) / 2
-    low = np.where(hits == 0, 0.0, special.betaincinv(hits, samples - hits + 1, tail))
-    high = np.where(hits == samples, 1.0, special.betaincinv(hits + 1, samples - hits, 1 - tail))
+    low = np.where(hits == 0, 0.0, scipy.special.betaincinv(hits, samples - hits + 1, tail))
+    high = np.where(
+        hits == samples, 1.0, scipy.special.betaincinv(hits + 1, samples - hits, 1 - tail)
+    )
     return low, high
 
 

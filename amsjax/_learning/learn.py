@@ -15,9 +15,9 @@ from typing import Any, NamedTuple, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.tree_util import Partial
-from scipy import special
 
 from amsjax import _checks
 from amsjax._driver.options import Options, RunOptions
@@ -200,11 +200,13 @@ class _Trainer:
         after = self.look(problem, ends)
 
         ended = [after.ending == IN_A, after.ending == IN_B]
-        log_q = np.select(ended, [-np.inf, 0], special.log_expit(after.level))
-        log_means = special.logsumexp(log_q.reshape(-1, TRIALS_PER_STATE), 1, 1 / TRIALS_PER_STATE)
+        log_q = np.select(ended, [-np.inf, 0], scipy.special.log_expit(after.level))
+        log_means = scipy.special.logsumexp(
+            log_q.reshape(-1, TRIALS_PER_STATE), 1, 1 / TRIALS_PER_STATE
+        )
         # Where every trial fails, as just before a horizon, the loss has no minimum and training
         # diverges. So far below the start, the coordinate plays no part in splitting.
-        at_start = special.log_expit(self.student.network.logit(self.start_features))
+        at_start = scipy.special.log_expit(self.student.network.logit(self.start_features))
         log_means = np.maximum(log_means, at_start - _DEPTH)
         # The network has no say in A and B, so states there teach it nothing.
         inside, going = np.flatnonzero(before.ending == 0), after.ending == 0

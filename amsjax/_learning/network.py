@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 _OUTPUT_SCALE = 8.0  # the logit spans tens of units, and the weights train best near one
 _BATCH = 512
 _STEPS = 250
-_OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
 
 
 class Network(NamedTuple):
@@ -56,7 +54,7 @@ class Student(NamedTuple):
 
     @classmethod
     def of(cls, network: Network) -> "Student":
-        return cls(network, _OPTIMISER.init(network.layers))
+        return cls(network, _optimiser().init(network.layers))
 
 
 def _deviance(network: Network, features: Array, log_targets: Array) -> Array:
@@ -80,10 +78,16 @@ def fit(key: Array, student: Student, features: Array, log_targets: Array, rate:
             return _deviance(network, features[rows], log_targets[rows])
 
         layers = student.network.layers
-        direction, moments = _OPTIMISER.update(jax.grad(loss)(layers), student.moments)
+        direction, moments = _optimiser().update(jax.grad(loss)(layers), student.moments)
         layers = jax.tree.map(lambda old, d: (old - rate * d).astype(old.dtype), layers, direction)
         return Student(student.network._replace(layers=layers), moments), None
 
     return jax.lax.scan(step, student, jax.random.randint(key, (_STEPS, _BATCH), 0, len(features)))[
         0
     ]
+
+
+def _optimiser() -> Any:
+    import optax  # slow to import, and only learning needs it
+
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import special
+import scipy
 
 from amsjax import _checks
 from amsjax._estimates import summary
@@ -50,8 +50,8 @@ class StaticEstimate(Estimate, methods=("last_particle", "subset_simulation")):
             return super().log_interval(confidence)
         tail, n = (1 - _checks.fraction("confidence", confidence)) / 2, self.settings["n_particles"]
         events = np.asarray(self.runs.iterations, np.float64)[..., 0]
-        most = special.gammaincinv(events + 1, 1 - tail)
-        fewest = np.where(events > 0, special.gammaincinv(events, tail), 0.0)
+        most = scipy.special.gammaincinv(events + 1, 1 - tail)
+        fewest = np.where(events > 0, scipy.special.gammaincinv(events, tail), 0.0)
         log_p = np.asarray(self.runs.log_probability)[..., 0]
         low = np.where(np.isfinite(log_p), -most / n, log_p)  # a run that gave up bounds p above
         return summary.plain(low), summary.plain(np.where(np.isnan(log_p), log_p, -fewest / n))

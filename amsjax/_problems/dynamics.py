@@ -14,7 +14,7 @@ from amsjax import _checks
 from amsjax._problems.calling import Context, call, is_key, like, real_scalar
 from amsjax._problems.pytrees import COUNT, numbers_as_leaves, set_checked
 from amsjax._problems.streams import normals_of_key
-from amsjax._xla.fingerprint import differentiated
+from amsjax._xla.fingerprint import differentiated, note_count
 from amsjax._xla.kernels import indices
 
 _MOST_NORMALS_AT_ONCE = 2**16  # a longer look draws them step by step, to save memory
@@ -109,6 +109,7 @@ class _Integrator(Dynamics):
     def _integrate(self, noise: Array, state: Any, carry: Any, context: Context) -> Any:
         if self.substeps == 1:
             return self._substep(noise, carry, context, self._after(1, context))
+        note_count("substeps", self.substeps)
         size = self._normals(state, self._after(0, context))
         dtype = jnp.result_type(*jax.tree.leaves(state))
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy import special
 
 from amsjax._xla.kernels import take
 
@@ -73,7 +73,7 @@ def _nodes(law: Any) -> tuple[np.ndarray, float]:
         median, slack = law.ppf(0.5), 1e-14 * (law.ppf(0.75) - law.ppf(0.25))
         lower = -_tail(lambda p: -law.ppf(p), lambda x: law.cdf(-x), -median, slack)
         upper = _tail(law.isf, law.sf, median, slack)
-    lost = sum(special.ndtr(-(len(side) - 1) / _CELLS_PER_UNIT) for side in (lower, upper))
+    lost = sum(scipy.special.ndtr(-(len(side) - 1) / _CELLS_PER_UNIT) for side in (lower, upper))
     lower, upper = (np.pad(side, (0, _HALF + 1 - len(side)), "edge") for side in (lower, upper))
     return np.concatenate([lower[:0:-1], upper]), float(lost)
 
@@ -82,7 +82,7 @@ def _tail(quantile: Any, beyond: Any, median: float, slack: float) -> np.ndarray
     """The median, then quantiles outward for as long as `beyond` gives their probability back."""
     values = np.array([median], float)
     for end in _BLOCK_ENDS:
-        probability = special.ndtr(-np.arange(len(values), end) / _CELLS_PER_UNIT)
+        probability = scipy.special.ndtr(-np.arange(len(values), end) / _CELLS_PER_UNIT)
         try:
             block = quantile(probability)
             rounding = 1e-12 * np.abs(block) + slack

@@ -122,9 +122,10 @@ class Exits(PathScheme):
     def tick(self, work: Work) -> Work:
         counts, lanes, exits, laps = work
         launching = ~lanes.moving & ~self.done(work)
+        restarting = lanes.idle | (lanes.ending == IN_B)
         state = select(
-            lanes.idle | (lanes.ending == IN_B),
-            self.stepper.first_states(counts.run, counts.pieces),
+            restarting,
+            self.stepper.first_states(counts.run, counts.pieces, launching & restarting),
             self.stepper.chain.extra("move_on", lanes.state, lanes.top),
         )
         lanes = lanes.launch(launching, state, counts.pieces, jnp.inf, -jnp.inf)

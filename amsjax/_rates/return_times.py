@@ -10,7 +10,7 @@ from jax import Array
 
 from amsjax._ams.method import run_ams
 from amsjax._ams.plan import AmsPlan
-from amsjax._checks import finite_number, increasing_numbers, is_traced, whole_number
+from amsjax._checks import finite_number, increasing_numbers, require_host, whole_number
 from amsjax._driver.options import Options, RunOptions
 from amsjax._estimates.curve import Curve
 from amsjax._estimates.estimate import Estimate
@@ -123,8 +123,7 @@ def return_times(
         **options: How to run; see `RunOptions`.
     """
     how = Options.of("return_times", options)
-    if is_traced((key, require_transition(problem))):
-        raise TypeError("return_times has two stages: call it outside jax.jit and jax.vmap.")
+    require_host("return_times", (key, require_transition(problem)))
     if problem.horizon is None or problem.in_a is not None or problem.in_b is not None:
         raise ValueError(
             "problem must have a horizon and neither in_a nor in_b, so that a path runs for a "

@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from amsjax._rates.exits import Lap
 
@@ -35,8 +35,8 @@ def start_favours_b(laps: Lap, memory: int) -> bool:
         if young == 1 or not young_arrivals:
             continue
         excess = young_arrivals - (arrivals - young_arrivals) * young / (1 - young)
-        by_chance = special.bdtrc(young_arrivals - 1, arrivals, young)
-        if excess > _SHARE_THAT_MATTERS * arrivals and by_chance < special.ndtr(-_SIGMAS):
+        by_chance = scipy.special.bdtrc(young_arrivals - 1, arrivals, young)
+        if excess > _SHARE_THAT_MATTERS * arrivals and by_chance < scipy.special.ndtr(-_SIGMAS):
             return True
     return False
 

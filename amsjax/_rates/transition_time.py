@@ -12,12 +12,12 @@ from typing import Any, Unpack
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
 from jax.tree_util import Partial
-from scipy import special
 
 from amsjax._ams.plan import AmsPlan
-from amsjax._checks import fraction, is_traced, whole_number
+from amsjax._checks import fraction, require_host, whole_number
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
 from amsjax._estimates import summary
@@ -50,7 +50,7 @@ class TransitionTime(Estimate, methods=("transition_time",)):
     def mean_time_interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """A confidence interval for `mean_time`. The inverses of its ends bound `rate`."""
         n_groups = len(np.unique(self.runs.trajectory))
-        quantile = special.stdtrit(n_groups - 1, (1 + fraction("confidence", confidence)) / 2)
+        quantile = scipy.special.stdtrit(n_groups - 1, (1 + fraction("confidence", confidence)) / 2)
         factor = math.exp(quantile * self._relative_error)
         return self.mean_time / factor, self.mean_time * factor
 
@@ -193,8 +193,7 @@ def transition_time(
         raise ValueError(
             "problem must have no horizon, memory or function of t: a rate needs none."
         )
-    if is_traced((key, problem)):
-        raise TypeError("transition_time has two stages: call it outside jax.jit and jax.vmap.")
+    require_host("transition_time", (key, problem))
 
     sampling = Sampling(key, problem, burn_in, n_kept, max_steps, how)
     cycles = sampling.stationary_cycles()
@@ -204,10 +203,20 @@ def transition_time(
     labels = _Labels(cycles.mean_steps * problem.dynamics._interval)
     settings = plan.settings | sampling.sizes
     splitting = plan.scheme(key, trace_chain(from_exits, RULES), labels)
+
+    def review(estimate: Any) -> Estimate:
+        stale = _stale_runs(estimate, cycles, problem.dynamics._interval)
+        return estimate._doubted(*cycles.caveats, *stale)
+
     estimate = run(
-        key, splitting, plan.n_runs, how, "transition_time", settings, problem=sampling.chain
+        key,
+        splitting,
+        plan.n_runs,
+        how,
+        "transition_time",
+        settings,
+        problem=sampling.chain,
+        review=review,
     )
     assert isinstance(estimate, TransitionTime)
-    return estimate._doubted(
-        *cycles.caveats, *_stale_runs(estimate, cycles, problem.dynamics._interval)
-    )
+    return estimate

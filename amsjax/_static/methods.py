@@ -1,5 +1,6 @@
 """The probability of an `Exceedance`: the last-particle algorithm and subset simulation."""
 
+import functools
 from typing import Any, Unpack, cast
 
 import numpy as np
@@ -73,8 +74,10 @@ def last_particle(
     settings = setup.settings_of_walks(scheme) | settings_of_inputs(problem)
     if levels is not None:
         settings["levels"] = np.asarray(levels, float).tolist()
-    estimate = run(key, scheme, n_runs, how, "last_particle", settings)
-    return cast(StaticEstimate, reviewed(estimate, problem, scheme))
+    review = functools.partial(reviewed, problem, scheme)
+    return cast(
+        StaticEstimate, run(key, scheme, n_runs, how, "last_particle", settings, review=review)
+    )
 
 
 def subset_simulation(
@@ -132,5 +135,7 @@ def subset_simulation(
     scheme = Subsets(*setup.scheme_fields(key, kernel, goal, sizes, n_runs, how), n_seeds)
     settings = {"n_particles": n, "p0": p0, "n_moves": n_moves} | setup.settings_of(scheme)
     settings |= settings_of_inputs(problem)
-    estimate = run(key, scheme, n_runs, how, "subset_simulation", settings)
-    return cast(StaticEstimate, reviewed(estimate, problem, scheme))
+    review = functools.partial(reviewed, problem, scheme)
+    return cast(
+        StaticEstimate, run(key, scheme, n_runs, how, "subset_simulation", settings, review=review)
+    )

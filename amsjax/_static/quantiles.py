@@ -1,12 +1,13 @@
 """The score that is exceeded with a given probability (Guyader, Hengartner and Matzner-Løber)."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, Unpack
 
 import jax
 import numpy as np
-from scipy import special
+import scipy
 
 from amsjax._checks import INT32_MAX, fraction, is_traced
 from amsjax._driver.options import Options, RunOptions
@@ -15,6 +16,7 @@ from amsjax._estimates import summary
 from amsjax._estimates.estimate import Estimate
 from amsjax._particles import estimate as static
 from amsjax._particles import setup
+from amsjax._particles.scheme import StaticScheme
 from amsjax._problems.exceedance import Exceedance
 from amsjax._static.problem import kernel_of, settings_of_inputs
 from amsjax._static.review import Review, can_review
@@ -73,7 +75,7 @@ class Quantile:
         settings, tail = self.estimate.settings, (1 - confidence) / 2
         marks = _marks(settings["probability"], settings["n_particles"])
         # Event m lies at or below the quantile if the Poisson count there is at least m.
-        below = special.gammainc(
+        below = scipy.special.gammainc(
             marks, -math.log(settings["probability"]) * settings["n_particles"]
         )
         low, high = np.flatnonzero(below >= 1 - tail), np.flatnonzero(below <= tail)
@@ -101,7 +103,7 @@ class Quantile:
 
 def _runs_outside(n_runs: int, confidence: float) -> int:
     """The sign test: the largest j for which the j-th lowest and highest runs hold the median."""
-    chances = special.bdtr(np.arange(n_runs // 2 + 1), n_runs, 0.5)
+    chances = scipy.special.bdtr(np.arange(n_runs // 2 + 1), n_runs, 0.5)
     return int(np.count_nonzero(chances <= (1 - confidence) / 2))
 
 
@@ -165,10 +167,14 @@ def quantile(
     settings = (
         {"probability": probability} | setup.settings_of_walks(scheme) | settings_of_inputs(problem)
     )
-    result = Quantile(run(key, scheme, n_runs, how, "quantile", settings))
-    if not can_review(result.estimate):
-        return result
-    review = Review(result.estimate, problem, scheme)
+    review = functools.partial(_reviewed, problem, scheme)
+    return Quantile(run(key, scheme, n_runs, how, "quantile", settings, review=review))
+
+
+def _reviewed(problem: Exceedance, scheme: StaticScheme, estimate: Estimate) -> Estimate:
+    if not can_review(estimate):
+        return estimate
+    result, review = Quantile(estimate), Review(estimate, problem, scheme)
     # Past the end of so wide an interval, the runs leave no room for more than `probability`.
     missed = review.missed(Event(result.interval(0.9999)[1], False), relative_error=0.0)
-    return Quantile(review.concluded(*missed, *review.unresolved(Event(result.value, True))))
+    return review.concluded(*missed, *review.unresolved(Event(result.value, True)))

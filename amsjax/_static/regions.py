@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from amsjax._static.scoring import Event, Scorer
 
@@ -71,7 +71,9 @@ class Search:
         """Importance sampling from unit normals at the centres: unbiased, whatever they are."""
         squares = np.sum(centres**2, axis=1)
         # Half by distance, and half evenly, as the nearest region may be a small one.
-        shares = (special.softmax(special.log_ndtr(-np.sqrt(squares))) + 1 / len(centres)) / 2
+        shares = (
+            scipy.special.softmax(scipy.special.log_ndtr(-np.sqrt(squares))) + 1 / len(centres)
+        ) / 2
         points = np.repeat(centres, self.rng.multinomial(size, shares), axis=0) + self._noise(size)
         points = points[self._inside(points)]
         terms = np.einsum("pd,cd->cp", points, centres) + (np.log(shares) - squares / 2)[:, None]
@@ -140,7 +142,7 @@ class Search:
 
 def reach_of(log_probability: float) -> float:
     """The distance of a half-space a thousand times less likely than this."""
-    return float(-special.ndtri_exp(log_probability - math.log(1000)))
+    return float(-scipy.special.ndtri_exp(log_probability - math.log(1000)))
 
 
 def behind(points: np.ndarray, centres: np.ndarray) -> np.ndarray:

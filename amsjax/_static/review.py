@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,8 +23,6 @@ from amsjax._static.regions import Search, Weighted, reach_of
 from amsjax._static.sampled import SampledKernel
 from amsjax._static.scoring import Event, Scorer, in_other_precision
 
-E = TypeVar("E", bound=Estimate)
-
 _SHARE = 0.02  # of the runs' evaluations, for the search; weighing what it finds may take as much
 _FREE_OPERATIONS, _MOST_FREE = 2**24, 2**15  # a few milliseconds, however short the runs
 _MOST_NUMBERS = 2**24  # in the points of one check
@@ -41,7 +39,7 @@ def can_review(estimate: Estimate) -> bool:
     return not is_traced(estimate.runs) and not np.any(estimate.runs.status)
 
 
-def reviewed(estimate: E, problem: Exceedance, scheme: StaticScheme) -> E:
+def reviewed(problem: Exceedance, scheme: StaticScheme, estimate: Estimate) -> Estimate:
     """The estimate of a probability, with the warnings of these checks."""
     if not can_review(estimate):
         return estimate

@@ -112,6 +112,12 @@ def note_values(name: str, values: Any) -> None:
         now.source.placement.add(digest(now.callers, name, digests))
 
 
+def note_count(name: str, count: int) -> None:
+    """Add a whole number that shapes the program, and so is no leaf of the problem."""
+    if now := _recording.get():
+        now.source.numbers.add(digest(name, count))
+
+
 def note_function(
     name: str,
     function: Callable[..., Any],

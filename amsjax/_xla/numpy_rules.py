@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 _SAME_NAME = """abs acos acosh add asin asinh atan atan2 atanh cbrt ceil copy cos cosh exp exp2
     expm1 floor log log1p nextafter pow sign sin sinh sqrt square tan tanh""".split()  # noqa: SIM905
@@ -43,10 +43,10 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "or": np.bitwise_or,
     "xor": np.bitwise_xor,
     "not": np.invert,
-    "erf": special.erf,
-    "erfc": special.erfc,
-    "erf_inv": special.erfinv,
-    "logistic": special.expit,
+    "erf": scipy.special.erf,
+    "erfc": scipy.special.erfc,
+    "erf_inv": scipy.special.erfinv,
+    "logistic": scipy.special.expit,
     "neg": np.negative,
     "is_finite": np.isfinite,
     **dict.fromkeys(["convert_element_type", "stop_gradient"], np.asarray),

@@ -52,7 +52,7 @@ def _scatter(equation: Any, target: Array, where: Array, updates: Array) -> list
 
     # The transpose reads where each update lands, and 0 for one that is dropped.
     serials = np.arange(1, target.size + 1, dtype=np.float32).reshape(target.shape)
-    (landing,) = jax.vjp(added, jnp.zeros(updates.shape, jnp.float32))[1](serials)
+    (landing,) = jax.linear_transpose(added, jnp.zeros(updates.shape, jnp.float32))(serials)
     rows, values = computed_once((landing.astype(jnp.int32).ravel(), updates.ravel()))
 
     def write(i: Array, flat: Array) -> Array:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import optimize
 
 from amsjax._checks import fraction, positive_number, whole_number
 from amsjax._fixed.levels import checked_factors
@@ -83,7 +83,7 @@ def perturb_threshold(
     budget, grid = cost_of(stages), np.linspace(0, -np.log((into @ onward).max()), 65)
     excesses = np.array([excess(log_k) for log_k in grid])
     roots = [*grid[abs(excesses) < 1e-12]] + [
-        optimize.brentq(excess, grid[i], grid[i + 1], xtol=1e-14)
+        scipy.optimize.brentq(excess, grid[i], grid[i + 1], xtol=1e-14)
         for i in np.flatnonzero(excesses[:-1] * excesses[1:] < 0)
     ]
     if not roots:

@@ -54,7 +54,11 @@ def test_bad_settings(compilations, settings, error, message):
             TypeError,
             "step gives another result at each call",
         ),
-        ({"start": [1.0], "in_a": lambda x: x.sum() < 0}, AttributeError, r"in_a\(\[float32"),
+        (
+            {"start": {"x": 1.0}, "in_a": lambda x: x.sum() < 0},
+            KeyError,
+            r"potential\(\{x: float32",
+        ),
         ({"in_a": lambda x: x[0] - 1}, TypeError, "in_a must return a boolean"),
         ({"in_b": lambda x: 1 < x[0] < 2}, TypeError, "in_b .*jnp.where"),
         ({"start": np.array([1])}, TypeError, "start must hold float"),

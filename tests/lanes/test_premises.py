@@ -176,3 +176,10 @@ def test_racing_scatters():
     assert races(jax.grad(lambda x: (x[pairs] ** 2).sum()))
     assert not races(lambda x: x.at[x.argmax()].add(1))
     assert not races(lambda x: x.astype(int).at[pairs].add(1))
+
+
+def test_warnings_found_after_the_runs_reach_the_checkpoint(tmp_path):
+    offset = amsjax.Exceedance(lambda u: u[0] + 1e7, amsjax.StandardNormal(1), 1e7 + 2)
+    estimate = amsjax.monte_carlo(KEY, offset, n_samples=100_000, checkpoint=tmp_path / "job.npz")
+    assert "float32" in said(estimate)
+    assert amsjax.load(tmp_path / "job.npz").warnings == estimate.warnings

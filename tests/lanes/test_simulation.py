@@ -76,3 +76,14 @@ def test_a_blow_up_is_an_error():
 def test_bad_times(times):
     with pytest.raises((ValueError, TypeError), match="times"):
         amsjax.simulate(KEY, RELAXING, 2.0, times=times)
+
+
+def test_other_substeps_are_another_problem(tmp_path):
+    def job(substeps):
+        dynamics = amsjax.Diffusion(lambda x: -x, 1.0, dt=0.1, substeps=substeps)
+        problem = amsjax.Transition(dynamics, 1.0, in_a=lambda x: x < 0, in_b=lambda x: x > 2)
+        amsjax.monte_carlo(KEY, problem, n_samples=256, checkpoint=tmp_path / "job.npz")
+
+    job(1)
+    with pytest.raises(amsjax.AmsError, match="another problem"):
+        job(2)
