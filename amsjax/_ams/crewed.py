@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from amsjax._ams.branching import Nursery, Replica
+from amsjax._ams.branching import Nursery
 from amsjax._ams.record import Record
 from amsjax._ams.replaying import ReplayingAms
 from amsjax._ams.scheme import Report
@@ -29,8 +29,10 @@ class Work(NamedTuple):
     first_child: Array  # the stream number of the first job in the queue
     queue: Queue  # the retired replicas, then the survivors
     notes: Any  # the observer's
+    steps: Array  # of each lane in this round, and the paths that it has brought to B
+    in_b: Array
     nursery: Nursery
-    replicas: Replica  # a table [run × replica]
+    replicas: Any  # a table [run × replica]
     tops: Array  # their maximum levels
 
 
@@ -55,8 +57,10 @@ class CrewAms(ReplayingAms):
             vacant,
             Queue.empty(self.crew),
             self.observer.blank(self.stepper.chain, self.slots, self.n),
+            nursery.row,
+            nursery.row,
             nursery,
-            *blank_table((nursery.child, nursery.lanes.top), self.slots * self.n),
+            *blank_table((self.as_rows(nursery.child), nursery.lanes.top), self.slots * self.n),
         )
 
     def start(self, work: Work, fresh: Array, run: Array) -> Work:
@@ -69,14 +73,20 @@ class CrewAms(ReplayingAms):
         )
 
     def tick(self, work: Work) -> Work:
-        crew = self.crew
         work = self.branch_at_crossing(self.replace_retired(work))
         nursery, steps = self.advance_block(work)
-        record = work.record._replace(steps=work.record.steps.plus(crew.by_run(steps).sum(axis=1)))
-        record = record.fail(crew.worst_failure(nursery.lanes))
-        return self.file_complete(work._replace(nursery=nursery, record=record))
+        return self.file_complete(work._replace(nursery=nursery, steps=work.steps + steps))
+
+    def take_count(self, work: Work) -> Work:
+        """Enter what the lanes have done in the record of their run."""
+        crew, record, zeros = self.crew, work.record, jnp.zeros_like(work.steps)
+        steps, in_b = (crew.by_run(a).sum(axis=1, dtype=jnp.int32) for a in (work.steps, work.in_b))
+        record = record._replace(steps=record.steps.plus(steps), in_b=record.in_b + in_b)
+        record = record.fail(crew.worst_failure(work.nursery.lanes))
+        return work._replace(record=record, steps=zeros, in_b=zeros)
 
     def end_round(self, work: Work) -> Work:
+        work = self.take_count(work)
         ready = work.queue.is_drained(self.crew, work.nursery.lanes.idle) & ~work.record.done
         # Not only_if: the levels do not change in there, so XLA would hoist the pass over them.
         kept = "record", "level", "first_child", "queue", "notes"
@@ -141,15 +151,14 @@ class CrewAms(ReplayingAms):
     def file_complete(self, work: Work) -> Work:
         """Write each finished child over the replica that it replaces."""
         nursery, complete = work.nursery, work.nursery.complete
-        in_b = count(self.crew.by_run(complete & (nursery.lanes.ending == IN_B)))
         replicas, tops = put(
             (work.replicas, work.tops),
             self.crew.lane_rows(nursery.row),
-            (nursery.child, nursery.lanes.top),
+            (self.as_rows(nursery.child), nursery.lanes.top),
             complete,
         )
         return work._replace(
-            record=work.record._replace(in_b=work.record.in_b + in_b),
+            in_b=work.in_b + (complete & (nursery.lanes.ending == IN_B)),
             nursery=nursery.release(complete),
             replicas=replicas,
             tops=tops,

@@ -12,6 +12,7 @@ from amsjax._ams.scheme import AmsScheme
 from amsjax._driver.scheme import static
 from amsjax._lanes.lanes import Lanes
 from amsjax._xla.kernels import computed_once, select, take
+from amsjax._xla.packing import can_pack, packed, unpacked
 
 _FULL_REPLAYS = 8  # of a run's first children, so that a step which does not repeat is found out
 
@@ -28,6 +29,14 @@ class ReplayingAms(AmsScheme):
     def empty_nursery(self) -> Nursery:
         return Nursery.empty(self.stepper, self.slots * self.n, self.n_rungs)
 
+    def as_rows(self, replicas: Replica) -> Any:
+        """Replicas in the form that their table has."""
+        return packed(replicas) if can_pack(replicas) and not self.tuning.on_cpu else replicas
+
+    def replicas_at(self, work: Any, rows: Array) -> Replica:
+        found = take(work.replicas, rows)
+        return found if isinstance(found, Replica) else unpacked(found, work.nursery.child)
+
     def conceive(
         self, work: Any, mask: Array, row: Array, stream: Array, parent_row: Array, level: Array
     ) -> Any:
@@ -35,7 +44,7 @@ class ReplayingAms(AmsScheme):
         crew, nursery, starting = self.crew, work.nursery, stream < self.n
         parent_row = crew.lane_rows(parent_row)
         steps: Any = np.int32(0)
-        parent = computed_once(take(work.replicas, parent_row))
+        parent = computed_once(self.replicas_at(work, parent_row))
         if (ladders := nursery.ladders) is not None:
             rung, found = ladders.last_not_past(parent_row, level)
             found &= stream >= self.n + _FULL_REPLAYS

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from amsjax._ams.branching import Nursery, Replica
+from amsjax._ams.branching import Nursery
 from amsjax._ams.record import Record
 from amsjax._ams.replaying import ReplayingAms
 from amsjax._ams.scheme import Report
@@ -43,7 +43,7 @@ class Work(NamedTuple):
     record: Record
     iteration: Iteration
     nursery: Nursery
-    replicas: Replica  # a table [run × replica]
+    replicas: Any  # a table [run × replica]
     levels: Tournament
     aside: Array  # a table [run × (k − 1)] of replicas set aside
     notes: Any  # the observer's
@@ -71,7 +71,7 @@ class SoloAms(ReplayingAms):
             Record.opening(vacant, self.level_dtype),
             self._first_iteration(),
             nursery,
-            blank_table(nursery.child, self.slots * self.n),
+            blank_table(self.as_rows(nursery.child), self.slots * self.n),
             Tournament.empty(self.slots, self.n, self.level_dtype, group),
             blank_table(vacant, self.slots * (self.k - 1)),
             self.observer.blank(self.stepper.chain, self.slots, self.n),
@@ -94,7 +94,8 @@ class SoloAms(ReplayingAms):
         return work._replace(nursery=nursery, record=record.fail(nursery.lanes.ending))
 
     def report(self, work: Work) -> Report:
-        in_play = self.crew.dense(work.replicas.stream) != _SET_ASIDE
+        stream = self.replicas_at(work, indices(self.slots * self.n)).stream
+        in_play = stream.reshape(self.slots, self.n) != _SET_ASIDE
         working = self.weighted(work.record, work.levels.all_levels(self.n), in_play)
         return Report(
             work.record, work.nursery.lanes.state, self.observer.report(work.notes, working)
@@ -107,11 +108,10 @@ class SoloAms(ReplayingAms):
 
         def file(tables: Any, slot: Array, entry: Any, mask: Array) -> Any:
             (replicas, levels), (row, child, top) = tables, entry
-            return put(replicas, slot * self.n + row, child, mask), levels.update(
-                slot, row, top, mask
-            )
+            replicas = put(replicas, slot * self.n + row, child, mask)
+            return replicas, levels.update(slot, row, top, mask)
 
-        entries = nursery.row, nursery.child, lanes.top
+        entries = nursery.row, self.as_rows(nursery.child), lanes.top
         replicas, levels = update_where(complete, file, (work.replicas, work.levels), entries)
         highest = jnp.where(complete & (nursery.child.stream != _SET_ASIDE), lanes.top, -jnp.inf)
         return work._replace(
@@ -203,7 +203,7 @@ class SoloAms(ReplayingAms):
         def try_word(word: Array) -> Array:
             replica, fit = streams.index_below(word, self.n)
             above = work.levels.level_of(replica) > now.level
-            older = take(work.replicas.stream, self._rows(replica)) < now.first_child
+            older = self.replicas_at(work, self._rows(replica)).stream < now.first_child
             return jnp.where(fit & above & older, replica, -1)
 
         key = streams.stream_key(self.stepper.root, work.record.run, streams.CHOICES)

@@ -102,6 +102,18 @@ class Chain:
         even = (jnp.arange(2) == 0)[:, None, None]
         return jnp.where(even, both.real, both.imag).reshape(n_steps, *both.shape[2:])
 
+    def draw_pair(self, stream: Words, first_step: Array) -> list[Any]:
+        """`draw_noise` for two steps, in pieces that have only the lanes' axis if possible."""
+        normals = self.layout.normals
+        if normals is None or not self.layout.split:
+            noises = (self.draw_noise(stream, first_step + i, 1) for i in range(2))
+            return [jax.tree.map(lambda a: a[0], noise) for noise in noises]
+        pairs = [
+            streams.normal_pair(stream, first_step >> 1, i, normals.dtype)
+            for i in range(normals.size)
+        ]
+        return [[both.real for both in pairs], [both.imag for both in pairs]]
+
     def step(self, noise: Any, state: State, live: Array) -> State:
         """The next state, given one step's noise. It is discarded where `live` is false."""
         in_pieces = self.layout.split or self.layout.normals is None

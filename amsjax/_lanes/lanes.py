@@ -125,8 +125,16 @@ class Stepper:
                 ending=jnp.where(moving, sighting.ending, lanes.ending),
             ), state
 
+        if self.tuning.unroll:  # with no array of noise between them, the steps fuse
+            lanes = lax.optimization_barrier(lanes)  # fused with what went before, all is copied
+            first_step, frames = lanes.seen, []
+            for step in range(0, self.tuning.block, 2):
+                for noise in self.chain.draw_pair(key, first_step + step):
+                    lanes, state = one_step(lanes, noise)
+                    frames.append(state)
+            return self.capped(lanes), jax.tree.map(lambda *states: jnp.stack(states), *frames)
         noise = self.chain.draw_noise(key, lanes.seen, self.tuning.block)
-        lanes, film = lax.scan(one_step, lanes, noise, unroll=self.tuning.unroll)
+        lanes, film = lax.scan(one_step, lanes, noise)
         return self.capped(lanes), film
 
     def capped(self, lanes: Lanes) -> Lanes:
