@@ -18,7 +18,7 @@ from amsjax._ams.scheme import Report
 from amsjax._lanes.chain import IN_B
 from amsjax._lanes.crew import Queue
 from amsjax._problems import streams
-from amsjax._xla.kernels import blank_table, count, put, select
+from amsjax._xla.kernels import blank_table, computed_once, count, put, select
 from amsjax._xla.numerics import kth_lowest
 from amsjax._xla.threefry import threefry
 
@@ -131,12 +131,14 @@ class CrewAms(ReplayingAms):
         idle = work.nursery.lanes.idle & crew.to_lanes(~work.record.done)
         queue, served, place = work.queue.hand_out(crew, idle)
         stream = crew.to_lanes(work.first_child) + place
+        parent_row = self.pick_parent(work, stream)
         return self.conceive(
             work._replace(queue=queue),
             served,
             row=jnp.where(stream < self.n, place, queue.replica_at(crew, place)),
             stream=stream,
-            parent_row=self.pick_parent(work, stream),
+            parent_row=parent_row,
+            parent=computed_once(self.replicas_at(work, crew.lane_rows(parent_row))),
             level=crew.to_lanes(work.level),
         )
 

@@ -10,7 +10,10 @@ from jax import Array
 from amsjax._errors import Status
 from amsjax._estimates.runs import Columns
 from amsjax._lanes.lanes import MOST_PATHS
+from amsjax._xla.kernels import take
 from amsjax._xla.numerics import LongSum, widen
+
+_MOST_TABULATED = 2**12
 
 
 class Record(NamedTuple):
@@ -35,14 +38,15 @@ class Record(NamedTuple):
 
     def count_iteration(self, mask: Array, retired: Array, n: int, k: int) -> "Record":
         """Multiply the weight of the masked runs by (n − K)/n, for the true number K retired."""
-        dtype = self.tie_log_weight.high.dtype
-        ties = jnp.where(mask, retired - k, 0).astype(dtype)
-        # log1p is accurate for few ties, the plain ratio for many.
-        log_ratio = jnp.where(
-            2 * ties < n - k,
-            jnp.log1p(-ties / (n - k)),
-            jnp.log((n - retired).astype(dtype) / (n - k)),
-        )
+        dtype, ties = self.tie_log_weight.high.dtype, jnp.where(mask, retired - k, 0)
+        if n - k <= _MOST_TABULATED:
+            log_ratio = take(jnp.asarray(np.log1p(-np.arange(n - k) / (n - k)), dtype), ties)
+        else:  # log1p is accurate for few ties, the plain ratio for many
+            few, many = (
+                jnp.log1p(-ties.astype(dtype) / (n - k)),
+                jnp.log((n - retired).astype(dtype) / (n - k)),
+            )
+            log_ratio = jnp.where(2 * ties < n - k, few, many)
         resampled = self.resampled + jnp.where(mask, retired, 0)
         return self._replace(
             iterations=self.iterations + mask,

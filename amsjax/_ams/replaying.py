@@ -11,7 +11,7 @@ from amsjax._ams.branching import Nursery, Replica
 from amsjax._ams.scheme import AmsScheme
 from amsjax._driver.scheme import static
 from amsjax._lanes.lanes import Lanes
-from amsjax._xla.kernels import computed_once, select, take
+from amsjax._xla.kernels import select, take
 from amsjax._xla.packing import can_pack, packed, unpacked
 
 _FULL_REPLAYS = 8  # of a run's first children, so that a step which does not repeat is found out
@@ -38,13 +38,19 @@ class ReplayingAms(AmsScheme):
         return found if isinstance(found, Replica) else unpacked(found, work.nursery.child)
 
     def conceive(
-        self, work: Any, mask: Array, row: Array, stream: Array, parent_row: Array, level: Array
+        self,
+        work: Any,
+        mask: Array,
+        row: Array,
+        stream: Array,
+        parent_row: Array,
+        parent: Replica,
+        level: Array,
     ) -> Any:
         """In the masked lanes, begin one of the n first paths or a child above `level`."""
         crew, nursery, starting = self.crew, work.nursery, stream < self.n
         parent_row = crew.lane_rows(parent_row)
         steps: Any = np.int32(0)
-        parent = computed_once(self.replicas_at(work, parent_row))
         if (ladders := nursery.ladders) is not None:
             rung, found = ladders.last_not_past(parent_row, level)
             found &= stream >= self.n + _FULL_REPLAYS

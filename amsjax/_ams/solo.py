@@ -12,17 +12,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from amsjax._ams.branching import Nursery
+from amsjax._ams import scoreboard
+from amsjax._ams.branching import Nursery, Replica
 from amsjax._ams.record import Record
 from amsjax._ams.replaying import ReplayingAms
 from amsjax._ams.scheme import Report
+from amsjax._ams.scoreboard import Scoreboard
+from amsjax._ams.survivors import Survivors
 from amsjax._ams.tournament import Tournament
 from amsjax._checks import INT32_MAX
 from amsjax._lanes.chain import IN_A, IN_B
 from amsjax._lanes.observer import Weighted
 from amsjax._problems import streams
-from amsjax._xla.kernels import blank_table, computed_once, indices, put, select, take, update_where
-from amsjax._xla.threefry import threefry
+from amsjax._xla.kernels import (
+    blank_table,
+    computed_once,
+    indices,
+    put,
+    select,
+    take,
+    update_where,
+)
+from amsjax._xla.threefry import FEWEST_ROUNDS, threefry_once
 
 _SET_ASIDE = INT32_MAX  # the stream number of a retired replica that waits for its replacement
 
@@ -35,7 +46,7 @@ class Iteration(NamedTuple):
     first_child: Array  # the stream number of this iteration's first child
     births: Array
     n_aside: Array
-    tries: Array  # draws made so far for the next parent
+    tries: Array  # draws of a parent that have missed
     highest: Array  # the highest level of any replica
 
 
@@ -44,8 +55,9 @@ class Work(NamedTuple):
     iteration: Iteration
     nursery: Nursery
     replicas: Any  # a table [run × replica]
-    levels: Tournament
+    levels: Tournament | Scoreboard
     aside: Array  # a table [run × (k − 1)] of replicas set aside
+    survivors: Survivors
     notes: Any  # the observer's
 
 
@@ -65,15 +77,14 @@ class SoloAms(ReplayingAms):
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)
         nursery = self.empty_nursery()
-        # One lane at a time, a match costs its comparisons; for all lanes at once, its kernels.
-        group = 4 if self.tuning.one_kernel else 16
         return Work(
             Record.opening(vacant, self.level_dtype),
             self._first_iteration(),
             nursery,
             blank_table(self.as_rows(nursery.child), self.slots * self.n),
-            Tournament.empty(self.slots, self.n, self.level_dtype, group),
+            self._no_levels(),
             blank_table(vacant, self.slots * (self.k - 1)),
+            Survivors.empty(self.slots, self.n if self.tuning.on_cpu else 0),
             self.observer.blank(self.stepper.chain, self.slots, self.n),
         )
 
@@ -121,7 +132,7 @@ class SoloAms(ReplayingAms):
             iteration=work.iteration._replace(highest=jnp.maximum(work.iteration.highest, highest)),
             nursery=nursery.release(complete),
             replicas=replicas,
-            levels=levels,
+            levels=levels.settled(),
             notes=self.note_complete(work),
         )
 
@@ -143,8 +154,11 @@ class SoloAms(ReplayingAms):
             is_open=jnp.where(searching, found, now.is_open),
             level=jnp.where(found, lowest, now.level),
             first_child=jnp.where(found, now.births, now.first_child),
+            tries=jnp.where(found, 0, now.tries),
         )
-        work = work._replace(record=record, iteration=now)
+        work = work._replace(
+            record=record, iteration=now, survivors=work.survivors.forgotten(found)
+        )
         return work if self.k == 1 else self.set_aside(work, searching & ~stopping & ~found)
 
     def set_aside(self, work: Work, mask: Array) -> Work:
@@ -171,8 +185,7 @@ class SoloAms(ReplayingAms):
         now = work.iteration
         idle = work.nursery.lanes.idle & ~work.record.done
         starting, branching = idle & (now.births < self.n), idle & now.is_open
-        parent = self.pick_parent(work)
-        found = parent >= 0
+        work, parent_row, parent, found = self.pick_parent(work, branching)
         born = starting | branching & found
 
         retired = work.levels.lowest_replica
@@ -185,31 +198,51 @@ class SoloAms(ReplayingAms):
             born,
             row=jnp.where(starting, now.births, retired),
             stream=now.births,
-            parent_row=jnp.maximum(parent, 0),
+            parent_row=parent_row,
+            parent=parent,
             level=now.level,
         )
         return work._replace(
             iteration=now._replace(
                 births=now.births + born,
                 n_aside=jnp.maximum(now.n_aside - born, 0),
-                tries=jnp.where(born, 0, now.tries + branching),
+                tries=now.tries + (branching & ~found),
             ),
         )
 
-    def pick_parent(self, work: Work) -> Array:
-        """A uniform draw among this iteration's survivors, by rejection; −1 if two tries miss."""
+    def pick_parent(self, work: Work, wanted: Array) -> tuple[Work, Array, Replica, Array]:
+        """A uniform draw among this iteration's survivors, by rejection, and if it succeeded."""
         now = work.iteration
 
         def try_word(word: Array) -> Array:
             replica, fit = streams.index_below(word, self.n)
-            above = work.levels.level_of(replica) > now.level
-            older = self.replicas_at(work, self._rows(replica)).stream < now.first_child
-            return jnp.where(fit & above & older, replica, -1)
+            above = work.levels.level_of(indices(self.slots), replica) > now.level
+            return jnp.where(fit & above, replica, -1)
 
-        key = streams.stream_key(self.stepper.root, work.record.run, streams.CHOICES)
-        words = computed_once(threefry(key, now.births, now.tries))
+        key = streams.choices_key(self.stepper.root, work.record.run)
+        words = threefry_once(key, now.births, now.tries, FEWEST_ROUNDS)
         first, second = computed_once(tuple(map(try_word, words)))
-        return jnp.where(first >= 0, first, second)
+        replica = jnp.where(first >= 0, first, second)
+        if self.tuning.on_cpu:
+            survivors, replica = work.survivors.pick_if_few(
+                lambda slot: self._survive(work, slot),
+                wanted,
+                now.tries,
+                now.births - now.first_child,
+                words,
+                replica,
+            )
+            work = work._replace(survivors=survivors)
+        row = jnp.maximum(replica, 0)
+        parent = computed_once(self.replicas_at(work, self._rows(row)))
+        return work, row, parent, (replica >= 0) & (parent.stream < now.first_child)
+
+    def _survive(self, work: Work, slot: Array) -> Array:
+        """For these runs, which replicas may be parents."""
+        replicas, slot = indices(self.n), slot[:, None]
+        level, first_child = take((work.iteration.level, work.iteration.first_child), slot)
+        is_older = self.replicas_at(work, slot * self.n + replicas).stream < first_child
+        return is_older & (work.levels.level_of(slot, replicas) > level)
 
     def _note_lowest_retired(self, work: Work, mask: Array) -> Any:
         rows, log_weight = (
@@ -218,6 +251,13 @@ class SoloAms(ReplayingAms):
         )
         lowest = (column[:, None] for column in (rows, work.levels.lowest, log_weight, mask))
         return self.observer.retire(work.notes, Weighted(*lowest))
+
+    def _no_levels(self) -> Tournament | Scoreboard:
+        if self.tuning.one_kernel and self.slots > 1 and self.n <= scoreboard.MOST_REPLICAS:
+            return Scoreboard.empty(self.slots, self.n, self.level_dtype)
+        # One lane at a time, a match costs its comparisons; for all lanes at once, its kernels.
+        group = 4 if self.tuning.one_kernel else 16
+        return Tournament.empty(self.slots, self.n, self.level_dtype, group)
 
     def _first_iteration(self) -> Iteration:
         zero, bottom = (

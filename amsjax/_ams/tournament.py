@@ -47,9 +47,9 @@ class Tournament(NamedTuple):
     def lowest_replica(self) -> Array:
         return self.root[1]
 
-    def level_of(self, replica: Array) -> Array:
-        """The level of one replica in each run."""
-        return from_ordered(take(self.levels[0], self._row(0, indices(len(replica)), replica)))
+    def level_of(self, run: Array, replica: Array) -> Array:
+        """The level of one replica in each of these runs."""
+        return from_ordered(take(self.levels[0], self._row(0, run, replica)))
 
     def all_levels(self, n_replicas: int) -> Array:
         """An array [run, replica]."""
@@ -95,6 +95,9 @@ class Tournament(NamedTuple):
                 best, winner = lax.reduce((players, names), nobody, _match, (1,))
         root = put(self.root, run, (best, winner), mask) if is_single else (best, winner)
         return Tournament(tuple(levels), tuple(winners), root)
+
+    def settled(self) -> "Tournament":
+        return self
 
     @property
     def _group(self) -> int:

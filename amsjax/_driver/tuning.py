@@ -84,7 +84,7 @@ def tune(workload: Workload, table_bytes_per_lane: float) -> Tuning:
     """Settings for the default device, given what each lane keeps beside its own state."""
     target = default_target()
     operations = max(workload.operations, 1)
-    block = 12 if operations < 2**12 else 8 if operations < 2**20 else 2
+    block = 16 if operations < 2**12 else 8 if operations < 2**20 else 2
     lane_bytes = table_bytes_per_lane + (2 * block + 8) * workload.state_bytes + 64
     if workload.calls_host:  # the cost is out of sight and likely large, so keep ticks short
         batch = power_of_two_below(min(_HOST_LANES, _HOST_TABLE_BYTES / lane_bytes))

@@ -1,6 +1,7 @@
 """A Markov chain as the engine sees it: traced functions over the flat states of many lanes."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from amsjax._problems import streams
 from amsjax._problems.calling import is_key
 from amsjax._problems.transition import Transition
 from amsjax._xla.dataflow import has_racing_scatter
-from amsjax._xla.kernels import computed_once, indices
+from amsjax._xla.kernels import computed_once, indices, take
 from amsjax._xla.threefry import Words
 from amsjax._xla.traced import Traced, trace
 
@@ -86,33 +87,40 @@ class Chain:
         """The result of one of the rules' extras, flat like a state."""
         return self._apply(name, *state, level)
 
-    def draw_noise(self, stream: Words, first_step: Array, n_steps: int) -> Any:
-        """The noise of `n_steps` steps. For a split state, that and `first_step` are even."""
+    def draw_noise(self, stream: Words, first_step: Array, n_steps: int) -> Callable[[Any], Any]:
+        """The noise of `n_steps` steps, as a function of a step's place among them.
+
+        For a split state, `first_step` and `n_steps` are even.
+        """
         normals, step = self.layout.normals, first_step + indices(n_steps)[:, None]
         if normals is None:
-            return streams.step_key(stream, step)
+            if self._only_draws_from_its_key:
+                return lambda i: streams.plain_step_key(stream, first_step + i)
+            return functools.partial(take, streams.step_key(stream, step))
         if not self.layout.split:  # [step, lane, component], with a pair for two components
             stream, pair = (stream[0][:, None], stream[1][:, None]), indices(-(-normals.size // 2))
             both = computed_once(streams.normal_pair(stream, step[..., None], pair, normals.dtype))
-            return jnp.concatenate([both.real, both.imag], axis=2)[..., : normals.size]
-        # [step, component, lane], with a pair for two steps
-        pair, component = indices(n_steps // 2)[:, None, None], indices(normals.size)[:, None]
-        both = streams.normal_pair(stream, pair + (first_step >> 1), component, normals.dtype)
-        both = computed_once(both)[:, None]
-        even = (jnp.arange(2) == 0)[:, None, None]
-        return jnp.where(even, both.real, both.imag).reshape(n_steps, *both.shape[2:])
-
-    def draw_pair(self, stream: Words, first_step: Array) -> list[Any]:
-        """`draw_noise` for two steps, in pieces that have only the lanes' axis if possible."""
-        normals = self.layout.normals
-        if normals is None or not self.layout.split:
-            noises = (self.draw_noise(stream, first_step + i, 1) for i in range(2))
-            return [jax.tree.map(lambda a: a[0], noise) for noise in noises]
-        pairs = [
-            streams.normal_pair(stream, first_step >> 1, i, normals.dtype)
-            for i in range(normals.size)
+            flat = jnp.concatenate([both.real, both.imag], axis=2)[..., : normals.size]
+            return functools.partial(take, flat)
+        # [pair of steps, lane] for each component
+        pair = (first_step >> 1) + indices(n_steps // 2)[:, None]
+        if (
+            not self.layout.on_cpu and n_steps == 2
+        ):  # with no array in between, a GPU fuses them all
+            pairs = [
+                streams.normal_pair(stream, pair, c, normals.dtype) for c in range(normals.size)
+            ]
+        else:
+            component = indices(normals.size)[:, None, None]
+            pairs = list(computed_once(streams.normal_pair(stream, pair, component, normals.dtype)))
+        return lambda i: [
+            jnp.where(i & 1 == 0, both.real, both.imag) for both in take(pairs, i >> 1)
         ]
-        return [[both.real for both in pairs], [both.imag for both in pairs]]
+
+    @property
+    def _only_draws_from_its_key(self) -> bool:
+        step = self.functions["step"]
+        return not step.calls_host and "random_unwrap" not in step.program.primitives
 
     def step(self, noise: Any, state: State, live: Array) -> State:
         """The next state, given one step's noise. It is discarded where `live` is false."""
@@ -182,7 +190,7 @@ class Chain:
         """The function as the lanes run it."""
         function = self.functions[name]
         if self.layout.split:
-            return function.over_components()
+            function = function.over_components()
         return function.streamlined(self.layout.is_alone) if self.layout.on_cpu else function
 
     def _apply(self, name: str, *arrays: Array) -> tuple[Array, ...]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from amsjax._checks import INT32_MAX
@@ -138,9 +139,7 @@ class CostlyStepper(Stepper):
             state = select(on & finite, lanes.ahead, lanes.state)
 
             def step() -> State:
-                noise = jax.tree.map(
-                    lambda a: a[0], self.chain.draw_noise(errand.key, lanes.seen, 1)
-                )
+                noise = self.chain.draw_noise(errand.key, lanes.seen, 1)(np.int32(0))
                 return self.chain.step(noise, state, live)
 
             beaten = jnp.where(rose & (lanes.seen >= errand.due), lanes.top, jnp.nan)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from amsjax._driver.tuning import Tuning
 from amsjax._errors import Status
 from amsjax._lanes.chain import GOING, IDLE, Chain, State
-from amsjax._problems.streams import stream_key
+from amsjax._problems.streams import stored_stream_key, stream_key
 from amsjax._xla.kernels import computed_once, indices, select
 
 # Stream numbers are int32; this leaves room for one more iteration of the largest run.
@@ -108,33 +108,37 @@ class Stepper:
 
     def film_block(self, lanes: Lanes, run: Array) -> tuple[Lanes, State]:
         """`advance_block`, and the state after each step of the block."""
-        key = computed_once(stream_key(self.root, run, lanes.stream))
+        key = stored_stream_key(self.root, run, lanes.stream)
 
         def one_step(lanes: Lanes, noise: Array) -> tuple[Lanes, State]:
             # Each decision reads only the loop's carry. XLA copies an expression into every
             # consumer, and two copies may round differently.
             moving = lanes.moving
             sighting = self.chain.inspect(lanes.ahead)
+            ending = computed_once(jnp.where(moving, sighting.ending, lanes.ending))
             live = moving & (sighting.ending == GOING) & (sighting.level <= lanes.ceiling)
-            state = select(moving & sighting.finite, lanes.ahead, lanes.state)
+            state = select(moving & (ending != Status.NOT_FINITE), lanes.ahead, lanes.state)
             return lanes._replace(
                 state=state,
                 ahead=self.chain.step(noise, state, live),
                 top=jnp.where(moving & (sighting.level > lanes.top), sighting.level, lanes.top),
                 seen=lanes.seen + moving,
-                ending=jnp.where(moving, sighting.ending, lanes.ending),
+                ending=ending,
             ), state
 
         if self.tuning.unroll:  # with no array of noise between them, the steps fuse
             lanes = lax.optimization_barrier(lanes)  # fused with what went before, all is copied
             first_step, frames = lanes.seen, []
             for step in range(0, self.tuning.block, 2):
-                for noise in self.chain.draw_pair(key, first_step + step):
-                    lanes, state = one_step(lanes, noise)
+                noise = self.chain.draw_noise(key, first_step + step, 2)
+                for i in range(2):
+                    lanes, state = one_step(lanes, noise(np.int32(i)))
                     frames.append(state)
             return self.capped(lanes), jax.tree.map(lambda *states: jnp.stack(states), *frames)
         noise = self.chain.draw_noise(key, lanes.seen, self.tuning.block)
-        lanes, film = lax.scan(one_step, lanes, noise)
+        lanes, film = lax.scan(
+            lambda now, i: one_step(now, noise(i)), lanes, indices(self.tuning.block)
+        )
         return self.capped(lanes), film
 
     def capped(self, lanes: Lanes) -> Lanes:

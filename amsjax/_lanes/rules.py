@@ -163,7 +163,7 @@ def _inspect(problem: Transition, state: PathState) -> Sighting:
         (~finite, Status.NOT_FINITE),
     ]
     if problem.valid is not None:
-        verdicts.append((~membership(problem, "valid", state, default=True), Status.NOT_VALID))
+        verdicts.insert(-1, (~membership(problem, "valid", state, default=True), Status.NOT_VALID))
     ending = jnp.int32(GOING)
     for holds, verdict in verdicts:  # the last that holds wins
         ending = jnp.where(holds, np.int32(verdict), ending)

@@ -14,12 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from amsjax._xla.kernels import computed_once, indices
-from amsjax._xla.special import cosine_and_sine
-from amsjax._xla.threefry import Words, threefry, threefry_once
+from amsjax._xla.special import cosine_and_sine, log_of_fraction
+from amsjax._xla.threefry import FEWEST_ROUNDS, Words, threefry, threefry_once
 
 # Paths have stream numbers from 0 up. This one serves a run's choices, such as its parents.
 CHOICES = -1
 OPERATIONS_PER_NORMAL = 60
+_GOLDEN = np.uint32(0x9E3779B9)
 _SIDE = 0x51DE51DE  # far from any number that a user folds into a key
 _START = np.uint32(0xFFFFFFFF)  # the component that seeds a random start
 _SECOND_HALF = np.uint32(0x80000000)  # marks the extra 64 bits that a float64 pair takes
@@ -47,9 +48,26 @@ def stream_key(root: Array, run: Array, stream: Any) -> Words:
     return threefry((root[0], root[1]), run, jnp.asarray(stream, jnp.int32))
 
 
+def choices_key(root: Array, run: Array) -> Words:
+    """The key of a run's choices, for the price of one hash for all runs."""
+    first, second = computed_once(stream_key(root, jnp.int32(CHOICES), CHOICES))
+    return first, second + run.astype(jnp.uint32)
+
+
+def stored_stream_key(root: Array, run: Array, stream: Array) -> Words:
+    """The same key, computed once however many draws read it."""
+    return computed_once(threefry_once((root[0], root[1]), run, stream))
+
+
 def step_key(stream: Words, step: Array) -> Words:
     """The key that a user's own step function receives."""
     return computed_once(threefry_once(stream, step, 0))
+
+
+def plain_step_key(stream: Words, step: Array) -> Words:
+    """A key for a step that only draws from it with `jax.random`, which hashes it anyway."""
+    step = step.astype(jnp.uint32)
+    return stream[0] + step * _GOLDEN, stream[1] + step
 
 
 def start_key(stream: Words) -> Words:
@@ -103,7 +121,7 @@ def normal_pair(stream: Words, position: Any, component: Any, dtype: Any) -> Arr
     The radius takes 39 bits in float32 and 62 in float64, so the tails reach 7.4 and 9.3 standard
     deviations. Those of `jax.random.normal` end near 5.4 in float32.
     """
-    first, second = threefry_once(stream, position, component)
+    first, second = threefry_once(stream, position, component, FEWEST_ROUNDS)
     if dtype == jnp.float64:
         more = threefry_once(
             stream, position, jnp.asarray(component).astype(jnp.uint32) | _SECOND_HALF
@@ -113,7 +131,7 @@ def normal_pair(stream: Words, position: Any, component: Any, dtype: Any) -> Arr
         fine = (_to_float(second & 0xFF, jnp.float32) + 0.5) * 2.0**-39
         height = _to_float(first >> 1, jnp.float32) * 2.0**-31 + fine
         turn = (_to_float(second >> 8, jnp.float32) + 0.5) * 2.0**-24
-    radius = jnp.sqrt(-2 * jnp.log(height))
+    radius = jnp.sqrt(-2 * log_of_fraction(height))
     radius = jnp.where(first & 1 == 0, radius, -radius)  # the other half of the circle
     cosine, sine = cosine_and_sine((turn - 0.5) * math.pi)
     return lax.complex(radius * cosine, radius * sine)

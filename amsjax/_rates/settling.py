@@ -71,6 +71,7 @@ def _roam(chain: Chain, root: Array, roaming: Roaming, n_exits: Array) -> Roamin
         return Roaming(state, now.steps + 1, in_a, exits, seen, now.has_seen | looks), None
 
     def one_block(_: Array, now: Roaming) -> Roaming:
-        return lax.scan(one_step, now, chain.draw_noise(key, now.steps, _BLOCK))[0]
+        noise = chain.draw_noise(key, now.steps, _BLOCK)
+        return lax.scan(lambda now, i: one_step(now, noise(i)), now, indices(_BLOCK))[0]
 
     return lax.fori_loop(0, _BLOCKS_PER_CALL, one_block, roaming)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -105,8 +106,21 @@ def select(mask: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(select_leaf, chosen, otherwise)
 
 
+def _unsigned(index: Array) -> Array:
+    """XLA clamps every index, and an unsigned one at one end only."""
+    return index.astype(np.uint32) if _inside_one_kernel.get() else index
+
+
 def take(table: T, rows: Array) -> T:
     """Read `rows`, which must be in bounds, from each leaf of `table`."""
+    if rows.size == 1:
+        row = _unsigned(rows.reshape(()))
+        return jax.tree.map(
+            lambda c: lax.dynamic_slice_in_dim(c, row, 1, allow_negative_indices=False).reshape(
+                rows.shape + c.shape[1:]
+            ),
+            table,
+        )
     return jax.tree.map(
         lambda column: column.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False),
         table,
@@ -127,7 +141,7 @@ def put(table: T, rows: Array, values: T, mask: Array) -> T:
     def write(column: Array, new: Array) -> Array:
         if len(rows) == 1:
             return lax.dynamic_update_slice_in_dim(
-                column, new, rows[0], 0, allow_negative_indices=False
+                column, new, _unsigned(rows[0]), 0, allow_negative_indices=False
             )
         return column.at[rows].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -144,11 +158,13 @@ def update_where(mask: Array, update: Callable[..., T], tables: T, values: Any) 
         return update(tables, indices(len(mask)), values, mask)
 
     def entry(array: Array, i: Array) -> Array:
-        return lax.dynamic_slice_in_dim(array, i, 1, allow_negative_indices=False)
+        return lax.dynamic_slice_in_dim(array, _unsigned(i), 1, allow_negative_indices=False)
 
     def enlist(lane: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         listed, size = carry
-        listed = lax.dynamic_update_slice(listed, lane[None], [size], allow_negative_indices=False)
+        listed = lax.dynamic_update_slice(
+            listed, lane[None], [_unsigned(size)], allow_negative_indices=False
+        )
         return listed, size + entry(mask, lane)[0]
 
     def update_one(i: Array, tables: T) -> T:

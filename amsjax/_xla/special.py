@@ -1,12 +1,15 @@
 """Special functions in float32 or float64, in forms that XLA:CPU turns into vector code."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 # Giles, "Approximating the erfinv function": the single-precision fit, which XLA uses too.
 _ERF_INV_CENTRE = (
@@ -17,20 +20,46 @@ _ERF_INV_TAIL = (
     *(-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773),
     *(-0.0076224613, 0.00943887047, 1.00167406, 2.83297682),
 )
+_ROOT_OF_A_HALF = 0x3F3504F3  # as the bits of a float32
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Any:
-    return functools.reduce(lambda total, term: total * x + term, coefficients)  # type: ignore[arg-type, return-value]
+    """Highest power first. By Estrin's scheme, whose short chains keep a CPU's pipelines full."""
+    terms: list[Any] = list(coefficients[::-1])
+    while len(terms) > 1:
+        pairs = itertools.zip_longest(terms[::2], terms[1::2])
+        terms, x = [low if high is None else low + high * x for low, high in pairs], x * x
+    return terms[0]
 
 
+@jax.jit
 def erf_inv(x: Array) -> Array:
     """In float32. XLA's own selects each coefficient, which JAX 0.10 compiles to branches."""
-    w = -jnp.log((1 - x) * (1 + x))
+    w = -log_of_fraction((1 - x) * (1 + x))
     centre, tail = (
         _polynomial(_ERF_INV_CENTRE, w - 2.5),
         _polynomial(_ERF_INV_TAIL, jnp.sqrt(w) - 3),
     )
-    return x * jnp.where(jnp.abs(x) == 1, jnp.inf, jnp.where(w < 5, centre, tail))
+    outside = jnp.where(jnp.abs(x) == 1, jnp.inf, jnp.nan)
+    return x * jnp.where(jnp.abs(x) < 1, jnp.where(w < 5, centre, tail), outside)
+
+
+def log_of_fraction(x: Array) -> Array:
+    """The log of a normal float in (0, 1], never above 0. In float32 it skips all special cases."""
+    if x.dtype != jnp.float32:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int32)
+    exponent = bits - _ROOT_OF_A_HALF >> 23
+    small = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+    return small * _polynomial(_log_coefficients(), small) + exponent.astype(x.dtype) * math.log(2)
+
+
+@functools.cache
+def _log_coefficients() -> list[float]:
+    """Of log(1 + u) / u from √½ − 1 to √2 − 1, good to 4e-8."""
+    ends = [0.5**0.5 - 1, 2**0.5 - 1]
+    fit = np.polynomial.Chebyshev.interpolate(lambda u: np.log1p(u) / u, 8, ends)
+    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
 
 
 def cosine_and_sine(angle: Array) -> tuple[Array, Array]:

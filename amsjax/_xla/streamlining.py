@@ -70,7 +70,10 @@ def _scatter(equation: Any, target: Array, where: Array, updates: Array) -> list
 def _quicker(equation: Any) -> Callable[..., Sequence[Any]] | None:
     name, params = equation.primitive.name, equation.params
     if name == "erf_inv" and equation.outvars[0].aval.dtype == np.float32:
-        return lambda x: [computed_once(erf_inv(x))]
+        return lambda x: [computed_once(erf_inv(computed_once(x)))]
+    if name == "jit" and params["name"] == "erf_inv":
+        # In one loop with the hash before it, the chain is too long for a CPU to overlap trips.
+        return lambda *operands: bind(equation, computed_once(operands))
     if name == "jit" and params["name"].startswith("_roll"):
         # Or XLA computes a stencil's input again for each shift, entry by entry.
         return lambda *operands: computed_once(bind(equation, computed_once(operands)))
