@@ -22,6 +22,7 @@ from benchmarks.large_models import icosahedron, ising, spectral_field
 MODELS = {"Ising, 46²": ising, "field of 1,024": spectral_field, "13 atoms": icosahedron}
 ONE_LARGE_RUN = {"n_runs": 1, "n_replicas": 512, "k": 64}
 JOBS = {"1 run": {"n_runs": 1}, "8 runs": {"n_runs": 8}, "k = 64": ONE_LARGE_RUN}
+OUTSIDE_JOBS = (1, 1), (8, 1), (64, 1), (1, 64)  # runs and k
 BARE_STEPS = {"Ising, 46²": 2**12, "field of 1,024": 2**15, "13 atoms": 2**17}
 
 
@@ -64,7 +65,7 @@ def two_cores(model: str, repeats: int) -> harness.Row:
     return {"work": model, "two over one": statistics.median(two / one for one, two in turns)}
 
 
-def outside_code(name: str) -> harness.Row:
+def outside_code(n_runs: int, k: int) -> harness.Row:
     """The share of the time that is spent in a simulator which takes 100 µs for each path."""
     inside = 0.0
 
@@ -78,11 +79,11 @@ def outside_code(name: str) -> harness.Row:
         return states + kicks
 
     dynamics = amsjax.MarkovChain(amsjax.external_step(simulator))
-    problem = amsjax.Transition(dynamics, 1.0, lambda x: x, lambda x: x < 0.1, z_max=2.9)
-    row: harness.Row = {"work": name}
+    problem = amsjax.Transition(dynamics, 1.0, lambda x: x, lambda x: x < 0.1, z_max=1.9)
+    row: harness.Row = {"runs": n_runs, "k": k}
     for replay in (True, False):
         inside = 0.0
-        estimate = amsjax.ams(jax.random.key(0), problem, replay=replay, **JOBS[name])
+        estimate = amsjax.ams(jax.random.key(0), problem, n_runs=n_runs, k=k, replay=replay)
         row[f"replay={replay}"] = inside / estimate.cost.seconds
     return row
 
@@ -107,7 +108,7 @@ def main() -> None:
     tables = {
         "over a bare loop": lambda: [alone(beside_bare, model, repeats) for model in MODELS],
         "two cores": lambda: [alone(two_cores, model, repeats, cores=2) for model in MODELS],
-        "share in outside code": lambda: [alone(outside_code, name) for name in JOBS],
+        "share in outside code": lambda: [alone(outside_code, *job) for job in OUTSIDE_JOBS],
         "memory": lambda: [alone(memory, size) for size in (1024, 10_240, 102_400)],
     }
     harness.report({name: rows() for name, rows in tables.items() if arguments.only in name})

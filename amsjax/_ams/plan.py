@@ -111,10 +111,13 @@ class AmsPlan(NamedTuple):
 
     def _teams(self, key: Any, chain: Chain) -> Stepper:
         """A stepper for one run at a time, which uses the threads that other runs leave free."""
-        stepper = make_stepper(key, chain, self.max_steps, self.options, self.n, self.n_runs)
-        lanes = min(power_of_two_below(self.k / 2), _MOST_TEAMED_LANES)
+        stepper = make_stepper(
+            key, chain, self.max_steps, self.options, self.n, self.n_runs, self.k
+        )
+        abreast = stepper.tuning.abreast
+        lanes = max(min(power_of_two_below(self.k / 2), _MOST_TEAMED_LANES), abreast)
         threads = self.options.threads or machine.core_count()
-        teams = power_of_two_below(min(threads / (self.n_runs or threads), lanes / 2))
+        teams = power_of_two_below(min(threads / (self.n_runs or threads), lanes / max(abreast, 2)))
         tuning = dataclasses.replace(stepper.tuning, lanes=lanes, teams=teams)
         return dataclasses.replace(stepper, tuning=tuning)
 

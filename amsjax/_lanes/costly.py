@@ -70,16 +70,16 @@ class CostlyStepper(Stepper):
     def advance_to_records(self, lanes: Lanes, run: Array, due: Array) -> tuple[Lanes, Array]:
         """`advance_block`, pausing at records that are `due`. Also returns the levels beaten."""
         errand = self._errand(lanes, run, due)
-        if self.chain.calls_host or len(due) == 1:
+        if len(due) <= self.tuning.abreast:
             errand = self._follow(errand, jnp.int32(self.tuning.block))[0]
-        elif self.tuning.teams == 1:
+        elif self.tuning.teams == 1 and self.tuning.abreast == 1:
             errand = self._follow_as_team(errand)
         else:
             errand = self._follow_in_teams(errand)
         return self.capped(errand.lanes), errand.beaten
 
     def for_filming(self) -> Stepper:
-        lanes = self.tuning.lanes if self.chain.calls_host else 1
+        lanes = self.tuning.abreast
         tuning = dataclasses.replace(
             self.tuning, lanes=lanes, block=min(self.tuning.block, 8), teams=0
         )
@@ -115,12 +115,14 @@ class CostlyStepper(Stepper):
     def _follow_in_turn(self, errand: Errand) -> Errand:
         def next_lane(carry: tuple[Errand, Array, Array]) -> tuple[Errand, Array, Array]:
             errand, budget, lane = carry
-            one = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, lane, 1), errand)
+            one = jax.tree.map(
+                lambda a: lax.dynamic_slice_in_dim(a, lane, self.tuning.abreast), errand
+            )
             one, budget = self._follow(one, budget)
             errand = jax.tree.map(
                 lambda a, b: lax.dynamic_update_slice_in_dim(a, b, lane, 0), errand, one
             )
-            return errand, budget, lane + 1
+            return errand, budget, lane + self.tuning.abreast
 
         last = jnp.where(errand.lanes.moving, indices(len(errand.due)), -1).max()
         first = errand, jnp.int32(self.tuning.block), jnp.int32(0)

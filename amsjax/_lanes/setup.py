@@ -17,11 +17,13 @@ from amsjax._lanes.lanes import Stepper
 from amsjax._lanes.rules import RULES
 from amsjax._problems.streams import root_key
 from amsjax._problems.transition import MOST_STEPS, Transition
+from amsjax._xla.jaxprs import all_equations
 
 DEFAULT_MAX_STEPS = 10_000_000
 DEFAULT_RUNS = 1000
 _DEFAULT_LEVELS = 41
 _STARTS_SAMPLED = 255
+_FFTS_ABREAST, _LONGEST_SHORT_FFT = 4, 2**11
 _COSTLY_OPERATIONS = 2**12  # from here on, a CPU steps one path as fast as many side by side
 
 
@@ -59,17 +61,24 @@ def make_stepper(
     options: Options,
     rows_per_lane: float,
     busy_lanes: int | None,
+    paths_at_once: int = 1,
 ) -> Stepper:
-    """A stepper tuned for tables of `rows_per_lane` replicas, and work for `busy_lanes` lanes."""
+    """A stepper tuned for tables of `rows_per_lane` replicas, and work for `busy_lanes` lanes.
+
+    `paths_at_once` says how many paths a single run can have under way.
+    """
     root = root_key(key)
     cap: Any = np.int32(whole_number("max_steps", max_steps, high=MOST_STEPS))
     if is_one_by_one(chain, options):
-        chain = dataclasses.replace(chain, layout=chain.layout._replace(is_alone=True))
-        tuning = tune_one_by_one(chain.workload.operations, chain.fits_one_kernel)
+        is_batched = paths_at_once >= _FFTS_ABREAST and _has_short_ffts(chain)
+        abreast = options.lanes or (_FFTS_ABREAST if is_batched else 1)
+        chain = dataclasses.replace(chain, layout=chain.layout._replace(is_alone=abreast == 1))
+        tuning = tune_one_by_one(chain.workload.operations, chain.fits_one_kernel, abreast)
         return CostlyStepper(chain, root, cap, tuning)
     tuning = tune(chain.workload, rows_per_lane * (chain.state_bytes + 16))
     if chain.calls_host:  # the step is outside, so no shape of ours changes how it rounds
-        tuning = dataclasses.replace(options.adjust(tuning, busy_lanes), is_costly=True)
+        tuning = options.adjust(tuning, busy_lanes)
+        tuning = dataclasses.replace(tuning, is_costly=True, abreast=tuning.lanes)
         return CostlyStepper(chain, root, cap, tuning)
     tuning = options.adjust(tuning, busy_lanes if is_traced((root, chain)) else None)
     return Stepper(chain, root, cap, tuning)
@@ -79,3 +88,10 @@ def is_one_by_one(chain: Chain, options: Options) -> bool:
     """Whether each thread follows a single path at a time."""
     is_free = chain.layout.on_cpu and not chain.layout.split and options.lanes in (None, 1)
     return is_free and not chain.calls_host and chain.workload.operations >= _COSTLY_OPERATIONS
+
+
+def _has_short_ffts(chain: Chain) -> bool:
+    """XLA plans each transform afresh and vectorises across a batch, so a few cost as one."""
+    equations = all_equations(chain.functions["step"].program.jaxpr)
+    sizes = [e.invars[0].aval.size for e in equations if e.primitive.name == "fft"]
+    return 0 < max(sizes, default=0) <= _LONGEST_SHORT_FFT

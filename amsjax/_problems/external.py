@@ -1,6 +1,7 @@
 """Outside code as a step or a score: NumPy, another library, or a program of its own."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -75,12 +76,15 @@ class _Step(_Callback):
     function: Callable[[np.ndarray, Any], Any]
 
     def __call__(self, live: Any, words: Any, states: Any) -> Any:
-        live, states = np.asarray(live), jax.tree.map(np.array, states)
-        if live.any():
-            high, low = np.asarray(words)[live].astype(np.int64).T
-            moved = self.function(high << 31 | low >> 1, jax.tree.map(lambda a: a[live], states))
-            jax.tree.map(lambda old, new: _fill("step", old, live, new), states, moved)
-        return states
+        tree: Any
+        (leaves, tree), live = jax.tree.flatten(states), np.asarray(live)
+        leaves = [np.array(leaf) for leaf in leaves]
+        if pairs := np.asarray(words)[live].tolist():
+            seeds = np.array([high << 31 | low >> 1 for high, low in pairs], np.int64)
+            moved = self.function(seeds, tree.unflatten([leaf[live] for leaf in leaves]))
+            for old, new in zip(leaves, tree.flatten_up_to(moved), strict=True):
+                _fill("step", old, live, new)
+        return tree.unflatten(leaves)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,9 +101,16 @@ class _Score(_Callback):
         return scores
 
 
+@functools.cache
+def _can_cast(given: np.dtype, wanted: np.dtype) -> bool:
+    return np.can_cast(given, wanted, "same_kind")
+
+
 def _fill(name: str, target: np.ndarray, live: np.ndarray, values: Any) -> None:
+    if type(values) is not np.ndarray:
+        _checks.mind_units(f"The result of the external {name}", values)
     values, shape = np.asarray(values), (np.count_nonzero(live), *target.shape[live.ndim :])
-    if values.shape != shape or not np.can_cast(values.dtype, target.dtype, "same_kind"):
+    if values.shape != shape or not _can_cast(values.dtype, target.dtype):
         raise TypeError(
             f"The external {name} must return {target.dtype} of shape {shape}, one entry for each "
             f"of the batch, not {values.dtype} of shape {values.shape}."

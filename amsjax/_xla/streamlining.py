@@ -4,8 +4,10 @@ JAX's Threefry is a loop over whole arrays, which can take ten times as long as 
 over a lattice. Written out, it gives the same bits from one vector pass.
 """
 
+import ctypes
 import functools
 import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +25,7 @@ from amsjax._xla.special import erf_inv
 from amsjax._xla.threefry import Words, threefry
 
 _LARGEST_SCATTER = 2**12
+_this_thread = threading.local()
 
 
 def streamlined(program: Any) -> Any:
@@ -121,9 +124,16 @@ def _in_place(params: dict[str, Any], *operands: Array) -> Sequence[Array]:
     """`pure_callback` makes a JAX array of each operand, which takes far longer than a view."""
 
     def fill(_: Any, results: Any, *buffers: Any) -> None:
+        _keep_thread_state()
         values = params["callback"](*map(np.asarray, buffers))
         for result, value in zip(results, values, strict=True):
             np.asarray(result)[...] = value
 
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in params["result_avals"]]
     return buffer_callback(fill, shapes, vmap_method=params["vmap_method"])(*operands)
+
+
+def _keep_thread_state() -> None:
+    """Python would build and free the state of XLA's thread at every call, memory maps and all."""
+    if not vars(_this_thread):
+        _this_thread.is_kept = ctypes.pythonapi.PyGILState_Ensure()
