@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from amsjax._checks import is_traced, whole_number
+from amsjax._driver import machine
 from amsjax._driver.options import Options
 from amsjax._driver.tuning import tune, tune_one_by_one
 from amsjax._lanes.chain import Chain
@@ -69,13 +70,18 @@ def make_stepper(
     """
     root = root_key(key)
     cap: Any = np.int32(whole_number("max_steps", max_steps, high=MOST_STEPS))
+    row_bytes = chain.state_bytes + 16
+    if chain.layout.on_cpu:  # before the step is rewritten and checked, which takes a moment
+        fewest_rows, memory = rows_per_lane * (options.lanes or 1), machine.memory_bytes()
+        remedy = "Lower n_replicas or lanes, or keep fewer states."
+        machine.require_memory("The states of the runs", fewest_rows * row_bytes, memory, remedy)
     if is_one_by_one(chain, options):
         is_batched = paths_at_once >= _FFTS_ABREAST and _has_short_ffts(chain)
         abreast = options.lanes or (_FFTS_ABREAST if is_batched else 1)
         chain = dataclasses.replace(chain, layout=chain.layout._replace(is_alone=abreast == 1))
         tuning = tune_one_by_one(chain.workload.operations, chain.fits_one_kernel, abreast)
         return CostlyStepper(chain, root, cap, tuning)
-    tuning = tune(chain.workload, rows_per_lane * (chain.state_bytes + 16))
+    tuning = tune(chain.workload, rows_per_lane * row_bytes)
     if chain.calls_host:  # the step is outside, so no shape of ours changes how it rounds
         tuning = options.adjust(tuning, busy_lanes)
         tuning = dataclasses.replace(tuning, is_costly=True, abreast=tuning.lanes)
