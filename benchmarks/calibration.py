@@ -44,13 +44,17 @@ def calibrate(name: str, case: Case, repeats: int, n_runs: int = 1000) -> harnes
     blocks = [
         jax.tree.map(lambda c, i=i: c[i * n_runs : (i + 1) * n_runs], whole) for i in range(repeats)
     ]
+    return judged(name, case, blocks)
+
+
+def judged(name: str, case: Case, blocks: list[amsjax.Estimate]) -> harness.Row:
     low, high = np.transpose([block.interval(0.95) for block in blocks])
     covers = (low <= case.exact) & (case.exact <= high)
     warns = np.array([bool(block.warnings) for block in blocks])
     return {
         "case": name,
         "replicas": case.n_replicas,
-        "repeats": repeats,
+        "repeats": len(blocks),
         "median / exact": float(np.median([block.probability for block in blocks]) / case.exact),
         "covers": float(covers.mean()),
         "warns": float(warns.mean()),
@@ -58,15 +62,24 @@ def calibrate(name: str, case: Case, repeats: int, n_runs: int = 1000) -> harnes
     }
 
 
+def calibrate_single_runs(name: str, case: Case, repeats: int) -> harness.Row:
+    """Each repeat is one run of 1,000 replicas, with the error bar of its genealogy."""
+    singles = [
+        amsjax.ams(key, case.problem, n_replicas=1000, n_runs=1, lanes=1)
+        for key in jax.random.split(jax.random.key(0), repeats)
+    ]
+    return judged(name, case._replace(n_replicas=1000), singles)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, help="of each case (default 50, more if easy)")
     parser.add_argument("--only", default="", help="only cases whose name holds this text")
+    parser.add_argument("--single", action="store_true", help="single runs of 1,000 replicas")
     arguments = parser.parse_args()
     chosen = {name: case for name, case in cases().items() if arguments.only in name}
-    rows = [
-        calibrate(name, case, arguments.repeats or case.repeats) for name, case in chosen.items()
-    ]
+    measure = calibrate_single_runs if arguments.single else calibrate
+    rows = [measure(name, case, arguments.repeats or case.repeats) for name, case in chosen.items()]
     harness.report({"calibration": rows})
 
 

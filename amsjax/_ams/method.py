@@ -53,8 +53,8 @@ def ams(
         levels: Increasing levels z, for which `estimate.curve` gives P(maximum level > z).
         variant: An unbiased change to the algorithm, from `amsjax.variants`. It implies
             `replay=False`.
-        replay: Whether to find a branch point by simulating the parent again. That is fastest for
-            cheap steps. Pass False, for the same law, if a step is costly or not repeatable.
+        replay: Whether to find a branch point by simulating the parent again. For a costly step
+            that repeats very little. Pass False, for the same law, if a step is not repeatable.
         max_steps: The most steps that a path may take from its start or its branch point.
             A longer path is an error, because dropping it would bias the estimate.
         **options: How to run; see `RunOptions`.

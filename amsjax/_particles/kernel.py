@@ -73,6 +73,10 @@ class Kernel(abc.ABC):
         The steps keep the law conditioned on rank ≥ bar. They stop at a score that is NaN.
         """
 
+    def caveats(self) -> tuple[str, ...]:
+        """Warnings that follow from the user's functions alone."""
+        return ()
+
     def variables(self, state: Any) -> Any:
         """States as the user knows them."""
         return state

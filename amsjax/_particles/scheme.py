@@ -84,6 +84,9 @@ class StaticScheme(Scheme):
     def problem(self) -> Any:
         return self.kernel.problem, self.goal.threshold, self.goal.inclusive
 
+    def caveats(self) -> tuple[str, ...]:
+        return self.kernel.caveats()
+
     @abc.abstractmethod
     def first_progress(self) -> Any: ...
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from amsjax._checks import is_traced
 from amsjax._driver.machine import tree_bytes
 from amsjax._driver.scheme import static
 from amsjax._driver.tuning import Workload
@@ -24,7 +25,9 @@ from amsjax._particles.kernel import (
 )
 from amsjax._problems import streams
 from amsjax._problems.calling import as_arrays, call, like
+from amsjax._problems.hazards import rare_coin
 from amsjax._problems.inputs import Sampler
+from amsjax._xla.coins import tosses_too_rare_a_coin
 from amsjax._xla.kernels import computed_once
 from amsjax._xla.threefry import Words
 from amsjax._xla.traced import Traced, trace
@@ -75,6 +78,18 @@ class SampledKernel(Kernel):
             return self._scored(new, live), functools.reduce(jnp.logical_or, differs)
 
         return metropolis(propose, start, orders, n_moves)
+
+    def caveats(self) -> tuple[str, ...]:
+        if is_traced(self):
+            return ()
+        key = np.zeros((2, 1), np.uint32)
+        state = [np.zeros((1, *leaf.shape), leaf.dtype) for leaf in self.state]
+        calls = ("sample", self.sample, [*key]), ("move", self.proposal, [*key, *state])
+        return tuple(
+            rare_coin(name)
+            for name, function, arguments in calls
+            if function is not None and tosses_too_rare_a_coin(function, arguments)
+        )
 
     def variables(self, state: Any) -> Any:
         return jax.tree.unflatten(self.tree, state)

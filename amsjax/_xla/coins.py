@@ -13,17 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
-from amsjax._xla.dataflow import primitives_in
-from amsjax._xla.jaxprs import CALLS, all_equations, inner_programs, literal_value, opened
+from amsjax._xla.jaxprs import (
+    CALLS,
+    all_equations,
+    bind,
+    inner_programs,
+    interpret,
+    literal_value,
+    must_wait_its_turn,
+    opened,
+)
 from amsjax._xla.traced import Program, Traced
 
 _SMALLEST_CHANCE = 2.0**-18  # 32 values of a float32 uniform, so an error of up to 3%
 _SMALLEST_HALF_CHANCE = 2.0**-6  # bfloat16 has 128 values, and float16 1,024
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
-# These may never end, or reach outside, on draws that chance would not make.
-_OPAQUE = frozenset({"while", "pure_callback", "io_callback", "debug_callback", "debug_print"})
 _SURE, _DRAWN, _UNKNOWN = (
     0,
     1,
@@ -54,7 +59,8 @@ def _check_for(program: Program) -> Any:
 
         both: Any = np.array([False, True])
         comparisons, slivers = jax.vmap(with_forced)(both[[0, 0, 1, 1]], both[[0, 1, 0, 1]])
-        changes = [(c[0] != c[1]) | (c[2] != c[3]) for c in comparisons]
+        # A tie at the very end, as with `uniform > 0`, is no chance at all.
+        changes = [(c[0] * c[1] < 0) | (c[2] * c[3] < 0) for c in comparisons]
         return changes + [sliver[1] for sliver in slivers]
 
     draws = (e for e in all_equations(program.jaxpr) if e.primitive.name == "random_bits")
@@ -72,22 +78,14 @@ class _Walk:
 
     def __init__(self, at_top: Array, is_inside: Array) -> None:
         self.at_top, self.is_inside = at_top, is_inside
-        self.comparisons: list[Array] = []  # of floats that come from a draw
+        self.comparisons: list[Array] = []  # the side of each, for floats that come from a draw
         self.slivers: list[Array] = []  # options of a choice that have too small a share
         self.shares: dict[int, tuple[Any, Array]] = {}  # the slivers of each cumulative sum
 
     def run(self, program: Any, arguments: Sequence[_Value]) -> list[_Value]:
         jaxpr, consts = opened(program)
-        values = dict(zip(jaxpr.constvars, ((c, _SURE) for c in consts), strict=True))
-        values.update(zip(jaxpr.invars, arguments, strict=True))
-
-        def read(atom: Any) -> _Value:
-            return (literal_value(atom), _SURE) if isinstance(atom, Literal) else values[atom]
-
-        for equation in jaxpr.eqns:
-            results = self.apply(equation, [read(atom) for atom in equation.invars])
-            values.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+        inputs = [*((const, _SURE) for const in consts), *arguments]
+        return interpret(jaxpr, inputs, self.apply, lambda atom: (literal_value(atom), _SURE))
 
     def apply(self, equation: Any, operands: list[_Value]) -> list[_Value]:
         name, inner = equation.primitive.name, inner_programs(equation)
@@ -110,12 +108,11 @@ class _Walk:
             shapes = opened(inner[0])[0].invars
             pairs = zip(operands, shapes, strict=True)
             self.run(inner[0], [(a[0] if a.ndim > v.aval.ndim else a, k) for (a, k), v in pairs])
-        if name in CALLS or name == "scan" or not _OPAQUE.isdisjoint(primitives_in(equation)):
+        if name in CALLS or name == "scan" or must_wait_its_turn(equation):
             return [(jnp.zeros(v.aval.shape, v.aval.dtype), _UNKNOWN) for v in equation.outvars]
-        results = equation.primitive.bind(*arrays, **equation.params)
-        results = results if equation.primitive.multiple_results else [results]
+        results = bind(equation, arrays)
         if kind != _UNKNOWN and arrays and jnp.issubdtype(arrays[0].dtype, jnp.floating):
-            self.note(name, equation.params, arrays[0], results[0], kind)
+            self.note(name, equation.params, arrays, results[0], kind)
         if name in _COMPARISONS and kind == _DRAWN:
             kind = _UNKNOWN  # what follows from it depends on several draws at once
         return [(result, kind) for result in results]
@@ -126,9 +123,10 @@ class _Walk:
         bits = jnp.where(self.is_inside, gap, np.zeros_like(gap))
         return jnp.broadcast_to(jnp.where(self.at_top, ~bits, bits), aval.shape)
 
-    def note(self, name: str, params: Any, operand: Array, result: Array, kind: int) -> None:
+    def note(self, name: str, params: Any, operands: list[Array], result: Array, kind: int) -> None:
+        operand = operands[0]
         if name in _COMPARISONS and kind == _DRAWN:
-            self.comparisons.append(result)
+            self.comparisons.append(jnp.sign(operand - operands[1]))
         elif name == "argmax" and kind == _DRAWN:  # Gumbel's trick; equal draws leave the logits
             gaps = operand - operand.max(axis=params["axes"], keepdims=True)
             self.slivers.append(jnp.isfinite(gaps) & (gaps < float(np.log(_SMALLEST_CHANCE))))

@@ -1,13 +1,12 @@
 """What depends on what in a traced program, found without running it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
-from amsjax._xla.jaxprs import CALLS, all_equations, inner_programs, opened
+from amsjax._xla import jaxprs
 
 Marks = frozenset[str]
 
@@ -17,30 +16,20 @@ def follow(program: Any, inputs: Sequence[Marks]) -> tuple[list[Marks], list[Mar
 
     In a loop or a branch, everything is taken to depend on everything.
     """
-    jaxpr, draws = opened(program)[0], []
-    marks = dict(zip(jaxpr.invars, inputs, strict=True))
+    jaxpr, draws = jaxprs.opened(program)[0], list[Marks]()
 
-    def read(atoms: Sequence[Any]) -> list[Marks]:
-        return [Marks() if isinstance(a, Literal) else marks.get(a, Marks()) for a in atoms]
+    def apply(equation: Any, operands: list[Marks]) -> list[Marks]:
+        if equation.primitive.name in jaxprs.CALLS:
+            results, inner_draws = follow(jaxprs.inner_programs(equation)[0], operands)
+            draws.extend(inner_draws)
+            return results
+        union = Marks().union(*operands)
+        if "random_bits" in jaxprs.primitives_within(equation):
+            draws.append(union)
+        return [union] * len(equation.outvars)
 
-    for equation in jaxpr.eqns:
-        operands = read(equation.invars)
-        if equation.primitive.name in CALLS:
-            results, inner_draws = follow(inner_programs(equation)[0], operands)
-            draws += inner_draws
-        else:
-            results = [Marks().union(*operands)] * len(equation.outvars)
-            if "random_bits" in primitives_in(equation):
-                draws += results[:1]
-        marks.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars), draws
-
-
-def primitives_in(equation: Any) -> Iterator[str]:
-    """That of the equation, and those of the programs that it holds."""
-    yield equation.primitive.name
-    for inner in inner_programs(equation):
-        yield from (nested.primitive.name for nested in all_equations(inner))
+    marks = [*(Marks() for _ in jaxpr.constvars), *inputs]
+    return jaxprs.interpret(jaxpr, marks, apply, lambda literal: Marks()), draws
 
 
 def has_racing_scatter(program: Any) -> bool:
@@ -54,4 +43,4 @@ def has_racing_scatter(program: Any) -> bool:
         may_collide = math.prod(where.shape[:-1]) > 1 and not equation.params["unique_indices"]
         return may_collide and (name == "scatter" or jnp.issubdtype(target.dtype, jnp.inexact))
 
-    return any(map(races, all_equations(program)))
+    return any(map(races, jaxprs.all_equations(program)))

@@ -183,3 +183,20 @@ def test_warnings_found_after_the_runs_reach_the_checkpoint(tmp_path):
     estimate = amsjax.monte_carlo(KEY, offset, n_samples=100_000, checkpoint=tmp_path / "job.npz")
     assert "float32" in said(estimate)
     assert amsjax.load(tmp_path / "job.npz").warnings == estimate.warnings
+
+
+def test_a_chance_of_zero_is_no_rare_coin():
+    def first_fires(_, words, p):
+        return jnp.sum(
+            jnp.cumsum(jnp.array([p, 1.0])) < random.uniform(random.wrap_key_data(words))
+        )
+
+    shapes = jax.ShapeDtypeStruct((2,), np.uint32), jax.ShapeDtypeStruct((), np.float32)
+    arguments = [np.zeros((4, 2), np.uint32), np.zeros(4, np.float32)]
+    assert not tosses_too_rare_a_coin(trace(first_fires, (), *shapes), arguments)
+
+
+def test_a_rare_coin_among_static_inputs():
+    parts = amsjax.Sampler(lambda key: random.bernoulli(key, 1e-9, (50,)))
+    estimate = amsjax.monte_carlo(KEY, amsjax.Exceedance(jnp.sum, parts, 0.5), n_samples=256)
+    assert "sample decides on a chance" in said(estimate)

@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 from amsjax._problems import streams
+from amsjax._xla.special import log_of_fraction
+from amsjax._xla.threefry import threefry
 from tests.support.statistics import assert_mean
 
 STREAM = (jnp.uint32(1), jnp.uint32(2))
@@ -36,3 +38,14 @@ def test_wide_indices_are_exact():
     ]
     found = streams.wide_index_below((jnp.asarray(high), jnp.asarray(low)), jnp.asarray(sizes))
     np.testing.assert_array_equal(found, exact)
+
+
+def test_the_log_without_special_cases():
+    x = np.concatenate([np.geomspace(2.0**-40, 1, 5001), 1 - 2.0 ** -np.arange(1, 25)], dtype="f4")
+    np.testing.assert_allclose(log_of_fraction(jax.numpy.asarray(x)), np.log(x.astype(float)), 4e-7)
+
+
+def test_thirteen_rounds_give_the_published_answer():
+    """Random123's known answer for a key and a counter of zeros."""
+    zero = np.uint32(0)
+    assert list(map(int, threefry((zero, zero), 0, 0, rounds=13))) == [0x9D1C5EC6, 0x8BD50731]
