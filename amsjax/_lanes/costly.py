@@ -59,6 +59,8 @@ class CostlyStepper(Stepper):
 
     def idle_lanes(self, count: int) -> Lanes:
         zeros, state = jnp.zeros(count, jnp.int32), self.chain.blank_states(count)
+        if self.tuning.abreast > 1:  # idle lanes step beside the others, so need sound states
+            state = self.first_states(zeros, indices(count))
         level = jnp.zeros(count, self.chain.layout.level_dtype)
         return Lanes(
             state, state, level, level, zeros, zeros, zeros + IDLE, zeros.astype(jnp.uint32)

@@ -121,3 +121,34 @@ def test_streamlining_keeps_the_bits():
         jax.jit(quick.__call__)(words, x), jax.jit(jax.vmap(function))(words, x), strict=True
     ):
         np.testing.assert_array_equal(found, expected)
+
+
+def test_a_callback_of_ones_own_sees_only_states_of_paths():
+    def force(x):
+        assert (x != 0).all()
+        return -np.ones_like(x)
+
+    def pushed(x):
+        return jax.pure_callback(
+            force, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims"
+        )
+
+    problem = amsjax.Transition(
+        amsjax.Diffusion(pushed, 0.5, 0.1), 1.0, abs, lambda x: x < 0.1, z_max=1.2
+    )
+    assert amsjax.ams(KEY, problem, n_replicas=10, n_runs=3).probability > 0
+
+
+@pytest.mark.extended
+def test_short_ffts_taken_abreast_give_the_law_on_any_threads():
+    def step(key, x):
+        return jnp.fft.irfft(
+            jnp.fft.rfft(x - 0.1 + (SITES / 40) ** 0.5 * jax.random.normal(key, x.shape))
+        )
+
+    field = dataclasses.replace(FIELD, dynamics=amsjax.MarkovChain(step))
+    many = amsjax.ams(KEY, field, n_replicas=100, k=32, n_runs=150)
+    assert_unbiased(many, DRIFT, resolving=0.25)
+    assert_same_runs(
+        amsjax.ams(KEY, field, n_replicas=100, k=32, n_runs=1, threads=2), many, count=1
+    )
