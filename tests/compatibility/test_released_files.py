@@ -34,15 +34,24 @@ def test_a_result_opens_whole():
     assert estimate.observables["time"].given_b.value == pytest.approx(11.434816)
 
 
+def test_a_single_run_of_format_2_opens_with_its_error_bar():
+    estimate = amsjax.load(FOLDER.with_name("format_2") / "result.npz")
+    assert (estimate.probability, estimate.std_error) == pytest.approx((0.025894325, 0.0028489924))
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize(("name", "job"), [("paths", paths_job), ("static", static_job)])
-def test_a_checkpoint_is_recognised_and_extended(name, job, tmp_path):
-    path = shutil.copy(FOLDER / f"{name}.checkpoint.npz", tmp_path)
+def test_a_checkpoint_is_recognised_and_extended(version, name, job, tmp_path):
+    path = shutil.copy(FOLDER.with_name(f"format_{version}") / f"{name}.checkpoint.npz", tmp_path)
     saved = amsjax.load(path)
     resumed = job(n_runs=saved.n_runs + 10, checkpoint=path)
     assert_same_runs(resumed, saved, count=saved.n_runs)
     assert (resumed.runs.steps > 0).all()
 
 
-def test_a_coordinate_opens():
-    learned = amsjax.load_coordinate(FOLDER / "coordinate.npz", WELLS)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_coordinate_opens(version):
+    learned = amsjax.load_coordinate(
+        FOLDER.with_name(f"format_{version}") / "coordinate.npz", WELLS
+    )
     assert learned.coordinate(np.array([-0.5, -0.4])) == pytest.approx(-8.7572603, rel=1e-4)

@@ -108,7 +108,7 @@ def test_a_checkpoint_of_something_else_is_refused_and_left_alone(path, changes,
 @pytest.mark.parametrize("fault", ["damaged", "format version"])
 def test_a_damaged_or_newer_checkpoint_is_refused_and_left_alone(path, monkeypatch, fault):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 1 + (fault != "damaged"))
+        patch.setattr(storage, "FORMAT_VERSION", storage.FORMAT_VERSION + (fault != "damaged"))
         amsjax.ams(KEY, DRIFT, n_runs=10, checkpoint=path)
     if fault == "damaged":
         path.write_bytes(path.read_bytes()[:-100])
