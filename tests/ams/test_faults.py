@@ -180,6 +180,7 @@ def test_a_step_that_is_not_repeatable_is_an_error():
         amsjax.ams(KEY, problem, n_replicas=20, n_runs=100)
 
 
+@pytest.mark.extended
 def test_parents_are_survivors_and_never_children_of_the_same_iteration():
     """A child as parent would keep the mean but crowd the families, and so raise the variance.
 

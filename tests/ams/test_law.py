@@ -149,6 +149,7 @@ def test_a_random_start_is_drawn_for_each_replica():
     assert_unbiased(estimate, exact, resolving=0.05)
 
 
+@pytest.mark.extended
 def test_a_state_of_mixed_types_too_large_to_split():
     def step(key, state):
         move = jnp.where(jax.random.bernoulli(key, 0.35), 1, -1)
@@ -191,6 +192,7 @@ def test_a_float32_state_in_64_bit_mode(x64):
 )
 @settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 2**31 - 1))
+@pytest.mark.extended
 def test_any_small_chain_with_any_coordinate(n, k, seed):
     """Levels are arbitrary, with ties, and A may be high up or even above z_max."""
     rng = np.random.default_rng(seed)

@@ -13,6 +13,7 @@ from tests.support.problems import KEY, ruin
 @pytest.mark.parametrize(
     ("n", "k"), [pytest.param(20, 1, marks=pytest.mark.slow), (20, 6), (200, 128)]
 )
+@pytest.mark.extended
 def test_paths_are_the_very_paths_that_the_runs_made(n, k):
     """An integral along each returned path must equal the one accumulated during the run."""
     watch = {"sum": amsjax.Observable.integral(lambda x: x[0] * x[1])}

@@ -30,10 +30,11 @@ def single_runs(n, k, n_runs, replay=True):
     ("n", "k", "replay"),
     [
         (1000, 3, True),
-        pytest.param(1000, 200, True, marks=pytest.mark.extended),
-        pytest.param(200, 20, False, marks=pytest.mark.extended),
+        (1000, 200, True),
+        (200, 20, False),
     ],
 )
+@pytest.mark.extended
 def test_pairs_of_different_families_estimate_the_square_without_bias(n, k, replay):
     runs = single_runs(n, k, 1_000_000 // n, replay).runs
     variance = variance_from_genealogy(runs.ancestors, np.log1p(-1 / n) - runs.resampled / n**2)
@@ -48,6 +49,7 @@ def test_the_interval_covers():
     assert 0.9 < np.mean((low < EXACT) & (high > EXACT)) < 0.99
 
 
+@pytest.mark.extended
 def test_one_run_prints_an_error_and_shows_its_level(capsys, tmp_path):
     estimate = amsjax.ams(KEY, DRIFT, n_replicas=20_000, n_runs=1, progress=True, levels=[1.5])
     assert abs(estimate.probability - EXACT) < 4 * estimate.std_error < 0.2 * EXACT

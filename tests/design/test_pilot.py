@@ -29,6 +29,7 @@ def test_operators_and_costs_between_partitioned_thresholds():
     np.testing.assert_allclose(entrance, first @ middle[0] / (first @ middle[0]).sum())
 
 
+@pytest.mark.extended
 def test_proposed_levels_are_equally_hard_on_the_double_well():
     n = 20_000
     pilot = amsjax.pilot(KEY, double_well(15.0), n_replicas=n)

@@ -54,6 +54,7 @@ def test_killed_terminated_and_interrupted_processes_resume_to_the_same_result(c
 
 
 @pytest.mark.parametrize("settings", [{"k": 1}, {"k": 500}, {"k": 500, "replay": False}])
+@pytest.mark.extended
 def test_a_single_long_run_is_saved_part_way(path, settings):
     """Each call gets half as long again. If progress were lost, the work would triple."""
     settings = {"n_replicas": 5000, "n_runs": 1, "lanes": 16, **settings}

@@ -62,6 +62,7 @@ def test_new_numbers_and_new_function_objects_compile_nothing(compilations):
     assert second.probability < first.probability / 3
 
 
+@pytest.mark.extended
 def test_a_function_that_reads_a_changed_global_is_not_stale():
     slope = 1.0
     dynamics = amsjax.OverdampedLangevin(lambda x: slope * x[0], beta=8, dt=0.1)
@@ -82,6 +83,7 @@ def test_under_jit_the_runs_are_the_same(n, k):
     assert traced.interval() == pytest.approx(eager.interval(), rel=1e-5)
 
 
+@pytest.mark.extended
 def test_vmap_over_keys_and_beta():
     def summary(key, beta):
         estimate = amsjax.ams(key, models.drift(beta), n_runs=40)

@@ -112,6 +112,7 @@ def test_calibration(name):
         assert row["covers or warns"] >= 0.9
 
 
+@pytest.mark.extended
 def test_compare_settings_coordinates_and_methods():
     variations = {
         "default": {},

@@ -102,6 +102,7 @@ def test_new_numbers_compile_nothing_and_a_file_keeps_the_views(method, compilat
 
 
 @both
+@pytest.mark.extended
 def test_runs_do_not_depend_on_lanes_threads_or_the_kind_of_kernel(method):
     """A sort keeps the step out of one kernel, and changes nothing else."""
     problem = ruin()

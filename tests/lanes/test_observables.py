@@ -31,6 +31,7 @@ def meets(mean, exact, resolving):
     ],
     ids=["solo", "solo with k", "crew", "stepwise"],
 )
+@pytest.mark.extended
 def test_every_mean_and_the_curve_on_the_drift_model(settings):
     n_runs = 150_000 // settings["n_replicas"]
     estimate = amsjax.ams(
@@ -111,6 +112,7 @@ def test_bad_requests(settings, error, message):
         amsjax.ams(KEY, models.drift(), **settings)
 
 
+@pytest.mark.extended
 def test_an_observable_that_is_nan_is_flagged():
     watch = {"log": Observable.maximum(lambda x: jnp.log(x[0] - 0.5))}
     problem = models.drift(2)

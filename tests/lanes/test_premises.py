@@ -130,6 +130,7 @@ def test_a_generator_kept_in_the_state(make_key):
     )
 
 
+@pytest.mark.extended
 def test_a_generator_in_the_state_that_the_key_replaces():
     def step(key, state):
         own, fresh = random.split(key)

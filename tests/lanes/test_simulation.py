@@ -45,6 +45,7 @@ def test_a_horizon_is_a_time_and_steps_count_looks():
     assert abs(estimate.probability - 0.5) < 4 * estimate.std_error
 
 
+@pytest.mark.extended
 def test_baoab_takes_one_gradient_a_step_and_samples_positions_exactly():
     calls = []
 

@@ -43,6 +43,7 @@ def test_a_diffusion_that_depends_on_the_state():
 
 
 @pytest.mark.parametrize("size", [2, 63])
+@pytest.mark.extended
 def test_every_entry_of_a_pytree_gets_noise_of_its_own(size):
     """The mean of d independent drifts, each at inverse temperature 8/d, is the drift at 8."""
 
@@ -92,6 +93,7 @@ def test_underdamped_langevin_obeys_equipartition():
         assert_meets(value, error, expected, resolving=0.015)
 
 
+@pytest.mark.extended
 def test_underdamped_langevin_against_direct_simulation_in_numpy():
     beta, dt, friction, mass, n = 4.0, 0.05, 0.8, 2.0, 400_000
     rng = np.random.default_rng(0)

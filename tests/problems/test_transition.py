@@ -69,6 +69,7 @@ def test_splitting_says_that_it_needs_a_coordinate():
         amsjax.ams(KEY, dataclasses.replace(DRIFT, coordinate=None, z_max=None))
 
 
+@pytest.mark.extended
 def test_a_list_of_numbers_is_an_array_if_the_functions_want_one():
     listed = dataclasses.replace(DRIFT, start=[1.0], coordinate=jnp.sum)
     assert_same_runs(amsjax.ams(KEY, listed, n_runs=10), amsjax.ams(KEY, DRIFT, n_runs=10))

@@ -44,6 +44,7 @@ def time_from_zero():
 
 
 @pytest.mark.parametrize("chance", [1.0, 0.5])
+@pytest.mark.extended
 def test_a_start_that_overshoots_into_b_is_replaced(chance):
     result = amsjax.transition_time(KEY, pushed_walk(chance), **SMALL)
     assert_meets(result.mean_time, result.mean_time_std_error, time_from_zero(), resolving=0.2)

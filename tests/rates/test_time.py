@@ -18,6 +18,7 @@ from tests.support.statistics import assert_meets, assert_unbiased
 @pytest.mark.parametrize(
     ("level", "exact"), [(10, 1.23943e-2), pytest.param(20, 6.1737e-8, marks=pytest.mark.slow)]
 )
+@pytest.mark.extended
 def test_gaussian_bridge(level, exact):
     estimate = amsjax.ams(KEY, models.gaussian_bridge(50, level), n_replicas=500, k=50, n_runs=1000)
     assert_unbiased(estimate, exact, resolving=0.3)

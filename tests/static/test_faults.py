@@ -42,6 +42,7 @@ def shaped(threshold, *, slope=0.0, stairs=0.0, jump_at=math.inf, nan_from=math.
         (shaped(0.5, jump_at=2.7), tail(2.7)),  # all plateau, with 0.3% beyond it
     ],
 )
+@pytest.mark.extended
 def test_steps_and_plateaus_do_no_harm(method, problem, exact):
     estimate = method(KEY, problem)
     assert_unbiased(estimate, exact, resolving=0.11)
@@ -132,6 +133,7 @@ def test_chains_that_never_move_are_reported():
     assert "Mixing is poor: in 100%" in estimate.warnings[0]
 
 
+@pytest.mark.extended
 def test_quantiles_of_smooth_stepped_and_bounded_scores(tmp_path):
     smooth = quantile(KEY, shaped(None, slope=1), probability=1e-9)
     low, high = smooth.interval(0.9999)
@@ -141,7 +143,8 @@ def test_quantiles_of_smooth_stepped_and_bounded_scores(tmp_path):
     smooth.estimate.save(tmp_path / "quantile.npz")
     assert str(amsjax.Quantile(amsjax.load(tmp_path / "quantile.npz"))) == str(smooth)
 
-    stepped = quantile(KEY, shaped(None, stairs=1), probability=1e-9, n_runs=1)
+    # Well between the stairs at 2.9e-7 and 9.9e-10: at 1e-9, one run could give either.
+    stepped = quantile(KEY, shaped(None, stairs=1), probability=1e-8, n_runs=1)
     assert stepped.value == 5
     bounded = quantile(KEY, shaped(None, jump_at=0), probability=1e-9, n_runs=6, patience=50_000)
     assert (bounded.value, bounded.interval()) == (1, (1, 1))

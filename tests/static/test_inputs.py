@@ -99,6 +99,7 @@ def coins():
     return Exceedance(lambda x: x["coins"].sum(), Sampler(sample, move), 15, inclusive=True)
 
 
+@pytest.mark.extended
 def test_a_users_own_discrete_inputs():
     estimate = last_particle(KEY, coins(), n_particles=200, n_moves=10)
     assert_unbiased(estimate, stats.binom.sf(14, 20, 0.3), resolving=0.3)

@@ -19,6 +19,7 @@ KEY = jax.random.key(0)
 PROBLEM = Exceedance(lambda u: u[0], StandardNormal(1), 3.0)
 
 
+@pytest.mark.extended
 def test_jit_and_vmap_over_thresholds_in_float64(x64):
     def estimate(threshold):
         problem = dataclasses.replace(PROBLEM, threshold=threshold)
@@ -35,6 +36,7 @@ def test_jit_and_vmap_over_thresholds_in_float64(x64):
 @pytest.mark.parametrize(
     "method", [amsjax.last_particle, pytest.param(amsjax.subset_simulation, marks=pytest.mark.slow)]
 )
+@pytest.mark.extended
 def test_a_callback_is_asked_only_for_the_scores_that_are_used(method):
     asked = []
 

@@ -85,11 +85,13 @@ def test_the_variances_are_those_of_equations_6_14_and_17():
 
 
 @pytest.mark.parametrize(("estimator", "side"), [("strict", 1), ("non_strict", -1)])
+@pytest.mark.extended
 def test_the_formula_for_continuous_scores_fails(estimator, side):
     mean, error = mean_and_error((1 - 1 / N) ** walked(estimator).runs.iterations)
     assert side * (mean - P) > 10 * SIGMAS * error
 
 
+@pytest.mark.extended
 def test_one_run_has_the_poisson_interval_and_error():
     estimate = walked("poisson")
     singles = jax.tree.map(lambda column: column[:, None], estimate)
