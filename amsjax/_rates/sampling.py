@@ -18,6 +18,7 @@ from amsjax._driver.options import Options
 from amsjax._driver.run import run
 from amsjax._estimates.runs import Runs
 from amsjax._lanes.chain import Chain, trace_chain
+from amsjax._lanes.premises import caveats_on_noise
 from amsjax._lanes.rules import RULES
 from amsjax._lanes.setup import make_stepper
 from amsjax._problems.streams import root_key, side_key
@@ -68,6 +69,8 @@ class Sampling:
         laps = laps_in(runs) or laps_in(self._simulate(self.chain, "cycles"))
         assert laps is not None
         from_start = self._cycles(self.chain, runs, laps)
+        if any(caveats_on_noise(self.chain, splits=True)):  # no better start would mend that
+            return from_start
         memory = max(self.burn_in, _SHORTEST_MEMORY)
         overshoots = stationarity.start_favours_b(laps, memory)
         if not overshoots and stationarity.forgets_the_start(laps, memory):

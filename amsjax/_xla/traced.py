@@ -96,7 +96,8 @@ def _streamlined(program: Program, is_alone: bool) -> Program:
 
 def _evaluate_whole(jaxpr: Any, values: Sequence[Any]) -> list[Any]:
     dtypes = [aval.dtype for aval in jaxpr.in_avals]
-    return jaxprs.run(jaxpr, *map(components.whole, values, dtypes))
+    results = jaxprs.run(jaxpr, *map(components.whole, values, dtypes))
+    return list(map(jnp.asarray, results))  # a constant comes back as a Python number
 
 
 def _taking_scalars(program: Program, evaluate: Callable[..., list[Any]]) -> Program:

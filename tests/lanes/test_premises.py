@@ -1,6 +1,7 @@
 """Problems on which the methods' premises fail are warned of, and their healthy twins are not."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -201,3 +202,12 @@ def test_a_rare_coin_among_static_inputs():
     parts = amsjax.Sampler(lambda key: random.bernoulli(key, 1e-9, (50,)))
     estimate = amsjax.monte_carlo(KEY, amsjax.Exceedance(jnp.sum, parts, 0.5), n_samples=256)
     assert "sample decides on a chance" in said(estimate)
+
+
+@pytest.mark.extended
+def test_the_mean_time_of_a_map_with_a_large_random_start():
+    logistic = MarkovChain(lambda key, x: 3.99 * x * (1 - x))
+    start = functools.partial(random.uniform, shape=(16,))
+    problem = Transition(logistic, start, jnp.mean, lambda x: x.mean() < 0.5, z_max=0.75)
+    estimate = amsjax.transition_time(KEY, problem, n_runs=32, n_exits=256, burn_in=1)
+    assert "ignores its key" in said(estimate)
