@@ -51,7 +51,7 @@ def context_of(problem: Transition, state: PathState) -> Context:
     context = {"dt": problem.dynamics._interval}
     if state.clock is not None:
         time_after = functools.partial(_time, problem, state.clock)
-        context |= {"t": time_after(0), "_time_after": time_after}
+        context |= {"t": functools.partial(time_after, 0), "_time_after": time_after}
     if problem.memory is not None and state.memory is not None:
         context["memory"] = problem.memory._value("memory", state.memory)
     return context

@@ -28,7 +28,7 @@ def _whole_state(state: Any) -> Any:
 
 
 def _state_and_past(state: Any, _context: Context) -> Any:
-    return state, _context["t"], _context.get("memory")
+    return state, _context["t"](), _context.get("memory")
 
 
 def features_for(problem: Transition, features: Callable[..., Any] | None) -> Callable[..., Any]:

@@ -12,6 +12,7 @@ from amsjax._checks import mind_units
 from amsjax._xla import fingerprint
 
 # What a function may ask for beyond its usual arguments, by naming a parameter after it.
+# "t" holds a function, so that the time is worked out only for those who ask.
 Context = Mapping[str, Any]
 
 
@@ -39,7 +40,7 @@ def call(name: str, function: Callable[..., Any], *arguments: Any, context: Cont
         public = [entry for entry in context if not entry.startswith("_")]
         offer = f" It may ask for {' or '.join(public)}." if public else ""
         raise TypeError(f"{name} has a parameter {unknown[0]!r} that amsjax cannot fill.{offer}")
-    extras = {parameter: context[parameter] for parameter in wanted}
+    extras = {name: context[name]() if name == "t" else context[name] for name in wanted}
     bound = functools.partial(function, **extras)
     try:
         with fingerprint.called_by(name):

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -126,7 +127,7 @@ class _Integrator(Dynamics):
         """What the dynamics' own functions may ask for, this many steps into a look."""
         if "t" not in context:
             return {**context, "dt": self.dt}
-        return {**context, "dt": self.dt, "t": context["_time_after"](steps)}
+        return {**context, "dt": self.dt, "t": functools.partial(context["_time_after"], steps)}
 
 
 @numbers_as_leaves

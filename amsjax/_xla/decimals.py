@@ -8,6 +8,7 @@ import functools
 import math
 from fractions import Fraction
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +16,7 @@ from jax import Array, lax
 _LARGEST_DENOMINATOR = 10_000  # of a unit fraction, such as 1/60
 
 
+@jax.jit
 def decimal_multiple(count: Array, unit: Array) -> Array:
     """`count` × the short decimal or unit fraction that `unit` stands for, rounded once."""
     product, error = _exact_product(count.astype(unit.dtype), unit)
