@@ -14,12 +14,12 @@ from benchmarks import harness
 
 # The command, which leaves as the compiled loop is about to be called for the first time.
 _UNTIL_THE_FIRST_STEP = """
-import os, time
+import os, sys, time
 from amsjax._cli.main import main
 from amsjax._driver import threads
 
 def leave(*_, **__):
-    print(time.time(), flush=True)
+    print(time.time(), file=sys.__stdout__, flush=True)
     os._exit(0)
 
 threads.work = leave
