@@ -76,7 +76,7 @@ def one_pyrevs_run() -> float:
 def measure(n_runs: int) -> list[harness.Row]:
     estimates, seconds = harness.timed(lambda: [one_pyrevs_run() for _ in range(n_runs)])
     problem, key = amsjax.models.drift(BETA), jax.random.key(0)
-    amsjax.ams(key, problem, n_runs=1)
+    amsjax.ams(key, problem, n_runs=2)
     ours, our_seconds = harness.timed(amsjax.ams, key, problem, n_runs=20_000, threads=1)
     results = {
         "pyREVS": (n_runs, float(np.mean(estimates)), n_runs / seconds),

@@ -59,7 +59,7 @@ def measure(name: str, repeats: int) -> harness.Row:
     problem = build()
     loops = [bare_loop(problem, batch, 2**19 // batch) for batch in (32, 256, 2048)]
     first, first_seconds = harness.timed(
-        amsjax.ams, jax.random.key(0), problem, n_replicas=20, n_runs=1
+        amsjax.ams, jax.random.key(0), problem, n_replicas=20, n_runs=2
     )
     ours, bare = [], []
     for key in jax.random.split(jax.random.key(0), repeats):

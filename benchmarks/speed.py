@@ -22,7 +22,7 @@ def measure(name: str, repeats: int, scale: float) -> harness.Row:
         settings = {"n_replicas": work.n_replicas, "k": work.k, "n_runs": n_runs}
         return harness.timed(amsjax.ams, jax.random.key(seed), problem, threads=1, **settings)
 
-    first, first_seconds = call(0, 1)
+    first, first_seconds = call(0, 2)  # a single run has a program of its own
     ours, theirs = [], []
     for seed in range(repeats):
         estimate, seconds = call(seed, n_runs)

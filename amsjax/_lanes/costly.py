@@ -101,7 +101,7 @@ class CostlyStepper(Stepper):
         return Errand(lanes, key, due, jnp.full_like(lanes.top, jnp.nan))
 
     def _follow_in_teams(self, errand: Errand) -> Errand:
-        """Deal out the moving lanes evenly. XLA gives independent loops a thread each."""
+        """Deal out the moving lanes evenly. XLA may give independent loops a thread each."""
         moving, teams = errand.lanes.moving, self.tuning.teams
         rank = jnp.where(moving, count_before(moving), count(moving) + count_before(~moving))
         seat = rank % teams * (len(rank) // teams) + rank // teams
