@@ -56,13 +56,18 @@ def beside_bare(model: str, repeats: int) -> harness.Row:
     return row
 
 
-def two_cores(model: str, repeats: int) -> harness.Row:
-    problem = MODELS[model]()
+def two_cores(model: str, k: int, repeats: int) -> harness.Row:
+    """Each turn is a process of its own, since XLA counts the cores as it starts."""
     turns = [
-        [steps_per_second(problem, threads=threads, **ONE_LARGE_RUN) for threads in (1, 2)]
+        [harness.isolated(one_large_run, model, k, cores=cores) for cores in (1, 2)]
         for _ in range(repeats)
     ]
-    return {"work": model, "two over one": statistics.median(two / one for one, two in turns)}
+    ratio = statistics.median(two / one for one, two in turns)
+    return {"work": model, "k": k, "two over one": ratio}
+
+
+def one_large_run(model: str, k: int) -> float:
+    return steps_per_second(MODELS[model](), n_runs=1, n_replicas=8 * k, k=k)
 
 
 def outside_code(n_runs: int, k: int) -> harness.Row:
@@ -72,7 +77,7 @@ def outside_code(n_runs: int, k: int) -> harness.Row:
     def simulator(seeds: np.ndarray, states: np.ndarray) -> np.ndarray:
         nonlocal inside
         began = time.perf_counter()
-        kicks = np.array([np.random.default_rng(seed).normal(-0.1, 0.3) for seed in seeds])
+        kicks = np.array([np.random.default_rng(seed).normal(-0.1, 0.158) for seed in seeds])
         while time.perf_counter() - began < 1e-4 * len(seeds):
             pass
         inside += time.perf_counter() - began
@@ -107,7 +112,7 @@ def main() -> None:
     repeats, alone = arguments.repeats, harness.isolated
     tables = {
         "over a bare loop": lambda: [alone(beside_bare, model, repeats) for model in MODELS],
-        "two cores": lambda: [alone(two_cores, model, repeats, cores=2) for model in MODELS],
+        "two cores": lambda: [two_cores(model, 256, repeats) for model in MODELS],
         "share in outside code": lambda: [alone(outside_code, *job) for job in OUTSIDE_JOBS],
         "memory": lambda: [alone(memory, size) for size in (1024, 10_240, 102_400)],
     }

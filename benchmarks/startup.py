@@ -40,6 +40,7 @@ def _random_formula(n_variables: int = 75, n_clauses: int = 325) -> str:
 
 def _seconds(command: str, folder: str) -> float:
     settings = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
+    settings.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     words = [str(Path(folder, w)) if w.endswith(".cnf") else w for w in command.split()]
     began = time.time()
     printed = subprocess.check_output(

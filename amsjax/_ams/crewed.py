@@ -16,6 +16,7 @@ from amsjax._ams.record import Record
 from amsjax._ams.replaying import ReplayingAms
 from amsjax._ams.scheme import Report
 from amsjax._lanes.chain import IN_B
+from amsjax._lanes.costly import CostlyStepper, Errand
 from amsjax._lanes.crew import Queue
 from amsjax._problems import streams
 from amsjax._xla.kernels import blank_table, computed_once, count, put, select
@@ -43,6 +44,8 @@ class CrewAms(ReplayingAms):
 
     @property
     def round_ticks(self) -> int:
+        if self.tuning.is_costly:
+            return 1
         return 8 if self.tuning.on_cpu else 32  # a GPU asks the host at the end of each round
 
     def level_of(self, work: Work) -> Array:
@@ -76,6 +79,18 @@ class CrewAms(ReplayingAms):
         work = self.branch_at_crossing(self.replace_retired(work))
         nursery, steps = self.advance_block(work)
         return self.file_complete(work._replace(nursery=nursery, steps=work.steps + steps))
+
+    def share(self, work: Work, team: Array) -> Errand:
+        assert isinstance(self.stepper, CostlyStepper)
+        nursery, run = work.nursery, self.crew.to_lanes(work.record.run)
+        return self.stepper.share(nursery.lanes, run, nursery.due, team)
+
+    def joined(self, work: Work, shares: list[Errand]) -> Work:
+        assert isinstance(self.stepper, CostlyStepper)
+        nursery, rows = work.nursery, self.crew.lane_rows(work.nursery.row)
+        nursery, steps = nursery.moved(rows, *self.stepper.joined(nursery.lanes, shares))
+        work = self.file_complete(work._replace(nursery=nursery, steps=work.steps + steps))
+        return self.branch_at_crossing(self.replace_retired(self.end_round(work)))
 
     def take_count(self, work: Work) -> Work:
         """Enter what the lanes have done in the record of their run."""

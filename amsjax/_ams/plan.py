@@ -31,7 +31,7 @@ from amsjax._xla.traced import trace
 _SMALLEST_CREW_K = 128
 _MOST_REPLICAS_PER_K = 128
 _PATHS_PER_LANE = 8
-_SMALLEST_TEAMED_K, _MOST_TEAMED_LANES = 8, 16
+_SMALLEST_TEAMED_K, _MOST_TEAMED_LANES = 8, 64
 _LADDER_SHARE = 1 / 24  # of the machine's memory, for each thread
 
 
@@ -111,13 +111,10 @@ class AmsPlan(NamedTuple):
 
     def _teams(self, key: Any, chain: Chain) -> Stepper:
         """A stepper for one run at a time, which uses the threads that other runs leave free."""
-        stepper = make_stepper(
-            key, chain, self.max_steps, self.options, self.n, self.n_runs, self.k
-        )
-        abreast = stepper.tuning.abreast
-        lanes = max(min(power_of_two_below(self.k / 2), _MOST_TEAMED_LANES), abreast)
+        stepper = make_stepper(key, chain, self.max_steps, self.options, self.n, self.n_runs)
+        lanes = min(power_of_two_below(self.k / 2), _MOST_TEAMED_LANES)
         threads = self.options.threads or machine.core_count()
-        teams = power_of_two_below(min(threads / (self.n_runs or threads), lanes / max(abreast, 2)))
+        teams = power_of_two_below(min(threads / (self.n_runs or threads), lanes / 2))
         tuning = dataclasses.replace(stepper.tuning, lanes=lanes, teams=teams)
         return dataclasses.replace(stepper, tuning=tuning)
 

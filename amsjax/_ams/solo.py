@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from amsjax._ams import scoreboard
 from amsjax._ams.branching import Nursery, Replica
@@ -33,7 +33,7 @@ from amsjax._xla.kernels import (
     take,
     update_where,
 )
-from amsjax._xla.threefry import FEWEST_ROUNDS, threefry_once
+from amsjax._xla.threefry import FEWEST_ROUNDS, Words, threefry_once
 
 _SET_ASIDE = INT32_MAX  # the stream number of a retired replica that waits for its replacement
 
@@ -58,18 +58,24 @@ class Work(NamedTuple):
     levels: Tournament | Scoreboard
     aside: Array  # a table [run × (k − 1)] of replicas set aside
     survivors: Survivors
+    choices: Words  # the key of each run's parents
     notes: Any  # the observer's
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SoloAms(ReplayingAms):
-    """Each tick files the paths that ended, gives their lanes new work and steps all lanes."""
+    """Each tick gives idle lanes new work, steps all lanes and files the paths that ended."""
 
     @property
     def round_ticks(self) -> int:
         ticks = max(self.n // 2, 8)
         return ticks if self.observer.reads_all_replicas else min(ticks, 64)
+
+    @property
+    def blocks_per_tick(self) -> int:
+        """For a small step the tables cost more than a block, and a replay mostly takes one."""
+        return 2 if self.tuning.one_kernel and not self.tuning.is_costly else 1
 
     def level_of(self, work: Work) -> Array:
         return work.iteration.level
@@ -85,6 +91,7 @@ class SoloAms(ReplayingAms):
             self._no_levels(),
             blank_table(vacant, self.slots * (self.k - 1)),
             Survivors.empty(self.slots, self.n if self.tuning.on_cpu else 0),
+            (vacant.astype(jnp.uint32),) * 2,
             self.observer.blank(self.stepper.chain, self.slots, self.n),
         )
 
@@ -93,13 +100,20 @@ class SoloAms(ReplayingAms):
             record=select(fresh, Record.opening(run, self.level_dtype), work.record),
             iteration=select(fresh, self._first_iteration(), work.iteration),
             nursery=work.nursery.release(fresh),
+            choices=streams.stream_key(self.stepper.root, run, streams.CHOICES),
             notes=self.observer.start(work.notes, fresh),
         )
 
     def tick(self, work: Work) -> Work:
-        work = self.file_complete(work)
-        work = self.compute_level(work)
-        work = self.branch_at_crossing(self.replace_lowest(work))
+        work = self.replace_lowest(self.compute_level(work))
+        if self.blocks_per_tick == 1:
+            return self.file_complete(self.move_lanes(work))
+        # A loop, so that every block is the same compiled code and a replay gives the same bits.
+        work = lax.fori_loop(0, self.blocks_per_tick, lambda _, work: self.move_lanes(work), work)
+        return self.file_complete(work)
+
+    def move_lanes(self, work: Work) -> Work:
+        work = self.branch_at_crossing(work)
         nursery, steps = self.advance_block(work)
         record = work.record._replace(steps=work.record.steps.plus(steps))
         return work._replace(nursery=nursery, record=record.fail(nursery.lanes.ending))
@@ -156,15 +170,14 @@ class SoloAms(ReplayingAms):
             first_child=jnp.where(found, now.births, now.first_child),
             tries=jnp.where(found, 0, now.tries),
         )
-        work = work._replace(
-            record=record, iteration=now, survivors=work.survivors.forgotten(found)
-        )
+        survivors = work.survivors.forgotten(found) if self.tuning.on_cpu else work.survivors
+        work = work._replace(record=record, iteration=now, survivors=survivors)
         return work if self.k == 1 else self.set_aside(work, searching & ~stopping & ~found)
 
     def set_aside(self, work: Work, mask: Array) -> Work:
         """Take the lowest replica out of the tournament, to uncover the next one.
 
-        The lane pretends to have made a replica of infinite level, which the next tick files.
+        The lane pretends to have made a replica of infinite level, which is filed as any other.
         """
         now, nursery, lowest = work.iteration, work.nursery, work.levels.lowest_replica
         stream = jnp.where(mask, _SET_ASIDE, nursery.child.stream)
@@ -219,8 +232,7 @@ class SoloAms(ReplayingAms):
             above = work.levels.level_of(indices(self.slots), replica) > now.level
             return jnp.where(fit & above, replica, -1)
 
-        key = streams.choices_key(self.stepper.root, work.record.run)
-        words = threefry_once(key, now.births, now.tries, FEWEST_ROUNDS)
+        words = threefry_once(work.choices, now.births, now.tries, FEWEST_ROUNDS)
         first, second = computed_once(tuple(map(try_word, words)))
         replica = jnp.where(first >= 0, first, second)
         if self.tuning.on_cpu:

@@ -8,15 +8,16 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax._src import compilation_cache, lib  # loading an entry has no public hook
+from jax._src import compilation_cache  # loading an entry has no public hook
+
+from amsjax._driver import shelf
+from amsjax._xla.logs import muted
 
 _MOST_BYTES = 2**29
-_ONLY_FATAL = 3
 
 
 def enable() -> None:
@@ -39,6 +40,7 @@ def enable() -> None:
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     _guard_loading(folder)
+    shelf.open_in(folder)
 
 
 def _user_caches() -> Path:
@@ -92,7 +94,7 @@ def _guard_loading(folder: Path) -> None:
 
     def load_or_remove(key: str, *arguments: Any, **settings: Any) -> Any:
         try:
-            with one_at_a_time, _muted_xla():
+            with one_at_a_time, muted():
                 return load(key, *arguments, **settings)
         except Exception:
             with contextlib.suppress(OSError):
@@ -101,19 +103,3 @@ def _guard_loading(folder: Path) -> None:
 
     compilation_cache.get_executable_and_time = load_or_remove  # type: ignore[assignment]
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
-
-
-@contextlib.contextmanager
-def _muted_xla() -> Iterator[None]:
-    """XLA:CPU takes LLVM's tuning hints for missing features, and logs kilobytes (jax#38445)."""
-    set_level = getattr(getattr(lib, "utils", None), "absl_set_min_log_level", None)
-    usual = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")
-    is_chosen = jax.config.values["jax_logging_level"] not in (None, "NOTSET")
-    if set_level is None or is_chosen or usual not in ("1", "2"):
-        yield
-        return
-    set_level(_ONLY_FATAL)
-    try:
-        yield
-    finally:
-        set_level(int(usual))

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from amsjax._driver import shelf
 from amsjax._driver.machine import tree_bytes
 from amsjax._driver.pool import Order, advance_pool, empty_pool
 from amsjax._driver.scheme import Scheme
+from amsjax._driver.teams import Teams
 from amsjax._xla.fingerprint import digest
-from amsjax._xla.kernels import cpu_options
+from amsjax._xla.kernels import cpu_options, written_for
 
 _MOST_RUNS_PER_CALL = 4096
 _HARVEST_BYTES = 2**23
@@ -32,6 +34,7 @@ class Loop(NamedTuple):
     advance_pool: Any
     pool_tree: Any
     digest: str  # of the program, whose inner state a saved pool is
+    teams: Teams | None
 
 
 _loops: collections.OrderedDict[Hashable, Loop] = collections.OrderedDict()
@@ -63,38 +66,71 @@ def sizes(scheme: Scheme) -> Sizes:
     return _sizes[signature]
 
 
-def lower_advance(scheme: Scheme, runs_per_call: int, sharding: Any) -> Any:
-    """The main loop, lowered for the device of `sharding`."""
-    arguments = jax.tree.map(
+def _placed(tree: Any, sharding: Any) -> Any:
+    return jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(
             leaf.shape, leaf.dtype, sharding=sharding, weak_type=getattr(leaf, "weak_type", False)
         ),
-        (scheme, jax.eval_shape(empty_pool, scheme), order(np.zeros(0), runs_per_call, 0, False)),
+        tree,
     )
-    return jax.jit(lambda *operands: advance_pool(*operands), donate_argnums=1).lower(*arguments)
+
+
+def _arguments(scheme: Scheme, runs_per_call: int) -> tuple[Scheme, Any, Order]:
+    return scheme, jax.eval_shape(empty_pool, scheme), order(np.zeros(0), runs_per_call, 0, False)
+
+
+def lower_advance(scheme: Scheme, runs_per_call: int, sharding: Any) -> Any:
+    """The main loop, lowered for the device of `sharding`."""
+    program = jax.jit(lambda *operands: advance_pool(*operands), donate_argnums=1)
+    return program.lower(*_placed(_arguments(scheme, runs_per_call), sharding))
+
+
+def _lower_teams(scheme: Scheme, sharding: Any) -> list[Any]:
+    def joined(scheme: Scheme, work: Any, shares: list[Any]) -> Any:
+        after = scheme.joined(work, shares)
+        efforts: Any = scheme.effort(work), scheme.effort(after)
+        return after, efforts[1] - efforts[0], scheme.done(after).all()
+
+    work = jax.eval_shape(empty_pool, scheme).work
+    scheme, work, team = _placed((scheme, work, np.int32(0)), sharding)
+    with written_for(cpu=True, large_rows=True, has_options=True):
+        share = jax.jit(lambda scheme, *rest: scheme.share(*rest)).lower(scheme, work, team)
+        shares = [_placed(share.out_info, sharding)] * scheme.tuning.teams
+        return [share, jax.jit(joined, donate_argnums=1).lower(scheme, work, shares)]
 
 
 def loop_for(scheme: Scheme, device: Any) -> Loop:
     """The loop of a scheme whose leaves are on `device`."""
     key = _signature(scheme), device
     if key not in _loops:
-        sharding = jax.device_put(np.int32(0), device).sharding
-        lowered = (
-            jax.jit(lambda scheme: empty_pool(scheme), out_shardings=sharding).lower(scheme),
-            lower_advance(scheme, sizes(scheme).runs_per_call, sharding),
-        )
-        plain = lowered[1]
-        if scheme.tuning.teams > 1:  # a saved pool must serve any number of threads
-            plain = lower_advance(scheme.on_one_thread(), sizes(scheme).runs_per_call, sharding)
-        options = cpu_options(scheme.tuning.one_kernel) if device.platform == "cpu" else None
-        # On other threads, so that this one stays in Python and hears Ctrl-C.
-        compilers = concurrent.futures.ThreadPoolExecutor(2, "amsjax-compiler")
-        try:
-            empty, advance = compilers.map(lambda program: program.compile(options), lowered)
-            _loops[key] = Loop(empty, advance, empty.out_tree, digest(plain.as_text()))
-        finally:
-            compilers.shutdown(wait=key in _loops)
+        place = shelf.place_for(scheme, device) if scheme.tuning.teams == 1 else None
+        found = None
+        if place is not None and place.exists():
+            found = shelf.get(place, device, [_arguments(scheme, 1), (scheme,)])
+        name, programs = found or _compile(scheme, device)
+        if place is not None and not found:
+            shelf.put(place, name, programs)
+        advance, empty, *teams = programs
+        _loops[key] = Loop(empty, advance, empty.out_tree, name, Teams(*teams) if teams else None)
         if len(_loops) > _PROGRAMS_KEPT:
             _loops.popitem(last=False)
     _loops.move_to_end(key)
     return _loops[key]
+
+
+def _compile(scheme: Scheme, device: Any) -> tuple[str, list[Any]]:
+    """The digest of the main loop, and that loop, the maker of pools and the teams' programs."""
+    sharding = jax.device_put(np.int32(0), device).sharding
+    lowered = [
+        lower_advance(scheme, sizes(scheme).runs_per_call, sharding),
+        jax.jit(lambda scheme: empty_pool(scheme), out_shardings=sharding).lower(scheme),
+        *(_lower_teams(scheme, sharding) if scheme.tuning.teams > 1 else ()),
+    ]
+    options = cpu_options(scheme.tuning.one_kernel) if device.platform == "cpu" else None
+    # On other threads, so that this one stays in Python and hears Ctrl-C.
+    compilers = concurrent.futures.ThreadPoolExecutor(2, "amsjax-compiler")
+    try:
+        programs = list(compilers.map(lambda program: program.compile(options), lowered))
+    finally:
+        compilers.shutdown(wait=False)
+    return digest(lowered[0].as_text()), programs

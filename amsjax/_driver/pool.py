@@ -80,7 +80,7 @@ def advance_pool(scheme: Scheme, pool: Pool, order: Order) -> tuple[Pool, Harves
     tuning = scheme.tuning
     large_rows, has_options = tuning.on_cpu and tuning.is_costly, order.ticks is not None
     with written_for(tuning.on_cpu, large_rows, has_options):
-        if tuning.one_kernel and not tuning.teams:  # each team is a kernel of its own
+        if tuning.one_kernel:
             return as_one_kernel(loop, scheme, pool, order)
         return loop(scheme, pool, order)
 

@@ -43,6 +43,10 @@ class Scheme(abc.ABC):
         """How many ticks pass between two looks for finished runs."""
 
     @property
+    def blocks_per_tick(self) -> int:
+        return 1
+
+    @property
     def problem(self) -> Any:
         """The traced functions and the arrays that tell this problem from another."""
         nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Traced))
@@ -60,9 +64,13 @@ class Scheme(abc.ABC):
         """On the host, a few words on how far the run in this slot has come."""
         return ""
 
-    def on_one_thread(self) -> "Scheme":
-        """The scheme with the same work and results, if this one spreads a run over threads."""
-        return self
+    def share(self, work: Any, team: Array) -> Any:
+        """If `tuning.teams` exceeds 1, a long stretch of steps for one team's part of the lanes."""
+        raise NotImplementedError
+
+    def joined(self, work: Any, shares: list[Any]) -> Any:
+        """The rest of a tick, once the teams have done their shares."""
+        raise NotImplementedError
 
     def glimpse(self, work: Any) -> Any:
         """On the host, the little that `doubts` needs of the runs under way."""

@@ -20,7 +20,7 @@ _CPU_TABLE_BYTES = 2**28
 _HOST_TABLE_BYTES = 2**30
 _VECTOR = 16
 _HOST_LANES, _HOST_BLOCK = 64, 8
-_MOST_OPERATIONS_IN_ONE_KERNEL = 2**18  # beyond that, dispatching costs next to nothing
+_MOST_OPERATIONS_IN_ONE_KERNEL = 2**20  # beyond that, dispatching costs next to nothing
 _TICK_OPERATIONS = 2**24
 _DISPATCH_OPERATIONS = 2**14  # what starting the kernels of one step is worth
 
@@ -52,8 +52,7 @@ class Tuning:
     unroll: bool
     calls_host: bool = False
     is_costly: bool = False  # whether lanes stop exactly, and tables are written row by row
-    abreast: int = 1  # costly lanes that take their steps together
-    teams: int = 0  # threads that share the lanes of one run; 0 if they cannot be shared
+    teams: int = 1  # threads that may share the lanes of one run
 
 
 _pretended: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)
@@ -85,7 +84,7 @@ def tune(workload: Workload, table_bytes_per_lane: float) -> Tuning:
     """Settings for the default device, given what each lane keeps beside its own state."""
     target = default_target()
     operations = max(workload.operations, 1)
-    block = 16 if operations < 2**12 else 8 if operations < 2**20 else 2
+    block = 12 if operations < 2**12 else 8 if operations < 2**20 else 2
     lane_bytes = table_bytes_per_lane + (2 * block + 8) * workload.state_bytes + 64
     if workload.calls_host:  # the cost is out of sight and likely large, so keep ticks short
         batch = power_of_two_below(min(_HOST_LANES, _HOST_TABLE_BYTES / lane_bytes))
@@ -100,8 +99,8 @@ def tune(workload: Workload, table_bytes_per_lane: float) -> Tuning:
     return Tuning(power_of_two_below(lanes), block, True, workload.fits_one_kernel, unroll=False)
 
 
-def tune_one_by_one(operations: int, fits_one_kernel: bool, abreast: int) -> Tuning:
-    """Settings for a CPU that steps a single path, or a few `abreast`, until it stops."""
-    block = max(_TICK_OPERATIONS // (abreast * operations + _DISPATCH_OPERATIONS), 1)
+def tune_one_by_one(operations: int, fits_one_kernel: bool) -> Tuning:
+    """Settings for a CPU that steps a single path until it stops."""
+    block = max(_TICK_OPERATIONS // (operations + _DISPATCH_OPERATIONS), 1)
     one_kernel = fits_one_kernel and operations < _MOST_OPERATIONS_IN_ONE_KERNEL
-    return Tuning(abreast, block, True, one_kernel, unroll=False, is_costly=True, abreast=abreast)
+    return Tuning(1, block, True, one_kernel, unroll=False, is_costly=True)

@@ -11,9 +11,11 @@ from amsjax._driver.ledger import NO_RUNS, Ledger, runs_in
 from amsjax._driver.machine import tree_bytes
 from amsjax._driver.pool import VACANT, Pool
 from amsjax._driver.scheme import Scheme
+from amsjax._driver.teams import Referee
 from amsjax._errors import AmsError, Status
 
 _SECONDS_PER_CALL = 0.1
+_SECONDS_WITH_CALLBACKS = 0.4  # JAX takes milliseconds to start such a program
 _MOST_TICKS = 2**24
 _MOST_GLIMPSED_BYTES = 2**27
 _FIRST_GLIMPSES = 32  # calls; later ones are glimpsed ever more seldom
@@ -36,6 +38,8 @@ class Worker:
         self.is_watched, self.standing = False, ""  # of its oldest run, for the progress bar
         self._glimpses: list[Any] = []
         self._doubts: tuple[str, ...] | None = ()
+        self._seconds = _SECONDS_WITH_CALLBACKS if scheme.tuning.calls_host else _SECONDS_PER_CALL
+        self._referee = Referee()
 
     def doubts(self) -> tuple[str, ...]:
         """The scheme's warnings on what this worker has seen so far."""
@@ -73,11 +77,19 @@ class Worker:
 
     def _call(self, more_to_come: bool) -> Any:
         began = time.perf_counter()
-        order = compiled.order(self._held, self._runs_per_call, self._ticks, more_to_come)
+        teams = self.loop.teams if self._pool is not None and self._referee.wants_teams else None
+        ticks, teams_steps = self._ticks if teams is None else 1, 0
+        order = compiled.order(self._held, self._runs_per_call, ticks, more_to_come)
         pool = self._pool or self._spare or self.loop.empty_pool(self._scheme)
         self._pool = self._spare = None  # the call consumes it, even if it fails
+        if teams is not None:
+            pool, teams_steps = teams.advance(self._scheme, pool, began + _SECONDS_PER_CALL)
         pool, harvest = self.loop.advance_pool(self._scheme, pool, order)
         harvest = jax.device_get(harvest)
+        if self.loop.teams is not None:
+            harvest = harvest._replace(effort=int(harvest.effort) + teams_steps)
+            if self._calls:  # the first one makes the tables
+                self._referee.note(harvest.effort, time.perf_counter() - began)
         self._pool, self._spare = (pool, None) if harvest.busy else (None, pool)
         self._calls += 1
         if harvest.busy and self.is_watched:
@@ -91,8 +103,8 @@ class Worker:
             self._doubts = None
         self._held = self._held[harvest.started :]
         self._appetite = max(2 * int(harvest.started), self._scheme.slots // 4, 1)
-        if harvest.ticks:
-            affordable = harvest.ticks * _SECONDS_PER_CALL / (time.perf_counter() - began)
+        if harvest.ticks and teams is None:
+            affordable = harvest.ticks * self._seconds / (time.perf_counter() - began)
             # Slowly at first, for the glimpses to see enough of a few lanes.
             growth = 2 if self._calls * self._scheme.tuning.lanes < _FIRST_GLIMPSES else 8
             self._ticks = int(np.clip(affordable, 1, min(growth * self._ticks, _MOST_TICKS)))
@@ -102,7 +114,7 @@ class Worker:
         runs, reports = jax.tree.map(lambda c: c[: harvest.size], (harvest.runs, harvest.reports))
         columns = self._scheme.columns(reports)
         good, tuning = columns["status"] == Status.OK, self._scheme.tuning
-        lane_steps = int(harvest.ticks) * tuning.lanes * tuning.block
+        lane_steps = int(harvest.ticks) * tuning.lanes * tuning.block * self._scheme.blocks_per_tick
         lane_steps = lane_steps if harvest.effort is None else int(harvest.effort)
         self._ledger.enter(runs[good], {name: c[good] for name, c in columns.items()}, lane_steps)
         self._finished_lately += len(runs)

@@ -12,12 +12,13 @@ from jax import Array
 
 from amsjax._driver.tuning import Workload, default_target
 from amsjax._problems import streams
-from amsjax._problems.calling import is_key
 from amsjax._problems.transition import Transition
 from amsjax._xla.dataflow import has_racing_scatter
+from amsjax._xla.jaxprs import is_key, shape_of
 from amsjax._xla.kernels import computed_once, indices, take
+from amsjax._xla.normals import taking_normals
 from amsjax._xla.threefry import Words
-from amsjax._xla.traced import Traced, trace
+from amsjax._xla.traced import Program, Traced, trace
 
 # The state of every lane: one array for each leaf or, if the state is small, for each entry.
 State = tuple[Array, ...]
@@ -64,6 +65,7 @@ class Layout(NamedTuple):
     substeps: int
     is_noiseless: bool
     caveats: tuple[str, ...]  # on the problem, for the shapes of this state
+    keyed_step: Program | None  # the user's own step, where ours takes its normals instead
     is_alone: bool = False  # whether the functions are applied to one lane at a time
 
 
@@ -230,6 +232,13 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
         normals = jax.ShapeDtypeStruct((noise_size,), np.float64 if double else np.float32)
     noise = (_WORD, _WORD) if normals is None else normals
     functions["step"] = trace(step, problem, noise, state, _FLAG)
+    keyed_step = None
+    if normals is None and (exposed := taking_normals(functions["step"].program)) is not None:
+        keyed_step, functions["step"] = (
+            functions["step"].program,
+            Traced(functions["step"].operands, exposed),
+        )
+        normals = shape_of(exposed.jaxpr.in_avals[exposed.n_operands])
     functions["inspect"] = trace(of_state(rules.inspect), problem, state)
     level = jax.ShapeDtypeStruct((), functions["inspect"].program.jaxpr.out_avals[0].dtype)
     for name, extra in rules.extras.items():
@@ -251,6 +260,7 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
         dynamics.substeps,
         dynamics._is_noiseless,
         dynamics._caveats(state.x),
+        keyed_step,
     )
     return Chain(functions, z_max, layout)
 

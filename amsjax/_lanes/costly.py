@@ -29,6 +29,7 @@ from amsjax._xla.kernels import (
 from amsjax._xla.threefry import Words
 
 NEVER = INT32_MAX
+_BLOCKS_PER_SHARE = 64
 
 
 class Errand(NamedTuple):
@@ -43,7 +44,7 @@ class Errand(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CostlyStepper(Stepper):
-    """A block is the most steps that one team takes in a tick, over all of its lanes."""
+    """A block is the most steps that a tick takes, over all of its lanes."""
 
     def first_states(self, run: Array, stream: Array, wanted: Array | None = None) -> State:
         run, stream = jnp.broadcast_arrays(run, stream)
@@ -59,7 +60,7 @@ class CostlyStepper(Stepper):
 
     def idle_lanes(self, count: int) -> Lanes:
         zeros, state = jnp.zeros(count, jnp.int32), self.chain.blank_states(count)
-        if self.tuning.abreast > 1:  # idle lanes step beside the others, so need sound states
+        if self.tuning.calls_host:  # idle lanes step beside the others, so need sound states
             state = self.first_states(zeros, indices(count))
         level = jnp.zeros(count, self.chain.layout.level_dtype)
         return Lanes(
@@ -72,19 +73,29 @@ class CostlyStepper(Stepper):
     def advance_to_records(self, lanes: Lanes, run: Array, due: Array) -> tuple[Lanes, Array]:
         """`advance_block`, pausing at records that are `due`. Also returns the levels beaten."""
         errand = self._errand(lanes, run, due)
-        if len(due) <= self.tuning.abreast:
-            errand = self._follow(errand, jnp.int32(self.tuning.block))[0]
-        elif self.tuning.teams == 1 and self.tuning.abreast == 1:
-            errand = self._follow_as_team(errand)
-        else:
-            errand = self._follow_in_teams(errand)
+        errand = self._follow_all(errand, jnp.int32(self.tuning.block))
+        return self.capped(errand.lanes), errand.beaten
+
+    def share(self, lanes: Lanes, run: Array, due: Array, team: Array) -> Errand:
+        """One team's lanes, after a long stretch. Records close together are passed over."""
+        size, budget = len(due) // self.tuning.teams, _BLOCKS_PER_SHARE * self.tuning.block
+        due = jnp.maximum(due, lanes.seen + 2 * budget // size)
+        seated = jnp.zeros_like(due).at[self._seats(lanes)].set(indices(len(due)))
+        rows = lax.dynamic_slice_in_dim(seated, team * size, size)
+        errand = take(self._errand(lanes, run, due), rows)
+        if self.tuning.one_kernel:
+            return as_one_kernel(CostlyStepper._follow_all, self, errand, jnp.int32(budget))
+        return self._follow_all(errand, jnp.int32(budget))
+
+    def joined(self, lanes: Lanes, shares: list[Errand]) -> tuple[Lanes, Array]:
+        """What `advance_to_records` would give, from the shares of all teams."""
+        seated = jax.tree.map(lambda *parts: jnp.concatenate(parts), *shares)
+        errand = take(seated, self._seats(lanes))
         return self.capped(errand.lanes), errand.beaten
 
     def for_filming(self) -> Stepper:
-        lanes = self.tuning.abreast
-        tuning = dataclasses.replace(
-            self.tuning, lanes=lanes, block=min(self.tuning.block, 8), teams=0
-        )
+        lanes = self.tuning.lanes if self.tuning.calls_host else 1
+        tuning = dataclasses.replace(self.tuning, lanes=lanes, block=min(self.tuning.block, 8))
         return dataclasses.replace(self, tuning=tuning)
 
     def film_block(self, lanes: Lanes, run: Array) -> tuple[Lanes, State]:
@@ -100,34 +111,27 @@ class CostlyStepper(Stepper):
         key = computed_once(stream_key(self.root, run, lanes.stream))
         return Errand(lanes, key, due, jnp.full_like(lanes.top, jnp.nan))
 
-    def _follow_in_teams(self, errand: Errand) -> Errand:
-        """Deal out the moving lanes evenly. XLA may give independent loops a thread each."""
-        moving, teams = errand.lanes.moving, self.tuning.teams
+    def _seats(self, lanes: Lanes) -> Array:
+        """A place for each lane that deals the moving ones out evenly among the teams."""
+        moving, teams = lanes.moving, self.tuning.teams
         rank = jnp.where(moving, count_before(moving), count(moving) + count_before(~moving))
-        seat = rank % teams * (len(rank) // teams) + rank // teams
-        seated = jnp.zeros_like(seat).at[seat].set(indices(len(seat)), unique_indices=True)
-        shares = [self._follow_as_team(take(errand, rows)) for rows in jnp.split(seated, teams)]
-        return take(jax.tree.map(lambda *parts: jnp.concatenate(parts), *shares), seat)
+        return rank % teams * (len(rank) // teams) + rank // teams
 
-    def _follow_as_team(self, errand: Errand) -> Errand:
-        if self.tuning.one_kernel:
-            return as_one_kernel(CostlyStepper._follow_in_turn, self, errand)
-        return self._follow_in_turn(errand)
+    def _follow_all(self, errand: Errand, budget: Array) -> Errand:
+        if len(errand.due) == 1 or self.tuning.calls_host:
+            return self._follow(errand, budget)[0]
 
-    def _follow_in_turn(self, errand: Errand) -> Errand:
         def next_lane(carry: tuple[Errand, Array, Array]) -> tuple[Errand, Array, Array]:
             errand, budget, lane = carry
-            one = jax.tree.map(
-                lambda a: lax.dynamic_slice_in_dim(a, lane, self.tuning.abreast), errand
-            )
+            one = take(errand, lane[None])
             one, budget = self._follow(one, budget)
             errand = jax.tree.map(
                 lambda a, b: lax.dynamic_update_slice_in_dim(a, b, lane, 0), errand, one
             )
-            return errand, budget, lane + self.tuning.abreast
+            return errand, budget, lane + 1
 
         last = jnp.where(errand.lanes.moving, indices(len(errand.due)), -1).max()
-        first = errand, jnp.int32(self.tuning.block), jnp.int32(0)
+        first = errand, budget, jnp.int32(0)
         return lax.while_loop(lambda c: (c[1] > 0) & (c[2] <= last), next_lane, first)[0]
 
     def _follow(self, errand: Errand, budget: Array) -> tuple[Errand, Array]:

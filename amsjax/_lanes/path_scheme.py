@@ -76,10 +76,6 @@ class PathScheme(Scheme):
             None if not self.tuning.is_costly else self.lanes_of(work).effort.sum(dtype=np.uint32)
         )
 
-    def on_one_thread(self) -> Scheme:
-        tuning = dataclasses.replace(self.tuning, teams=1)
-        return dataclasses.replace(self, stepper=dataclasses.replace(self.stepper, tuning=tuning))
-
     def glimpse(self, work: Any) -> premises.Moves:
         return premises.Moves.of(self.lanes_of(work), self.stepper.chain.state_bytes)
 

@@ -17,7 +17,7 @@ from amsjax._lanes.lanes import Lanes
 from amsjax._problems.hazards import DOUBLE_PRECISION, rare_coin
 from amsjax._xla.coins import tosses_too_rare_a_coin
 from amsjax._xla.dataflow import Marks, follow
-from amsjax._xla.traced import Program
+from amsjax._xla.traced import Program, Traced
 
 _KEY, _GENERATOR = Marks({"key"}), Marks({"generator"})
 _GLIMPSE_LANES, _GLIMPSE_BYTES = 32, 2**18
@@ -80,8 +80,10 @@ def doubts_on_moves(chain: Chain, glimpses: Sequence[Moves], splits: bool) -> It
     live = np.ones(len(before[0]), bool)
     if tosses_too_rare_a_coin(chain.functions["begin"], [*words, live.astype(np.int32)]):
         yield rare_coin("start")
-    if chain.layout.normals is None:
-        if tosses_too_rare_a_coin(chain.functions["step"], [*words, *before, live]):
+    if not _is_diffusion(chain):
+        step = chain.functions["step"]
+        step = Traced(step.operands, chain.layout.keyed_step or step.program)
+        if tosses_too_rare_a_coin(step, [*words, *before, live]):
             yield rare_coin("The step")
     elif splits and _never_part(glimpses[0]):
         yield _NO_NOISE
@@ -103,6 +105,10 @@ def _sources_of_noise(program: Program, n_noises: int) -> tuple[bool, bool]:
     return any(result >= _KEY for result in results), _GENERATOR in draws
 
 
+def _is_diffusion(chain: Chain) -> bool:
+    return chain.layout.normals is not None and chain.layout.keyed_step is None
+
+
 def _joined(glimpses: Sequence[Moves]) -> Moves:
     """Each move once, although a lane that waits shows the same one again and again."""
     moves = jax.tree.map(lambda *rows: np.concatenate(rows), *glimpses)
@@ -118,8 +124,9 @@ def _never_part(first: Moves) -> bool:
 
 def _too_coarse(chain: Chain, moves: Moves) -> Iterator[tuple[str, np.dtype]]:
     """The parts of the user's state that hold an entry whose moves are a few spacings of floats."""
-    is_diffusion = chain.layout.normals is not None
-    finest = (_FINEST_DIFFUSION if is_diffusion else _FINEST_STEP) * chain.layout.substeps**0.5
+    finest = (
+        _FINEST_DIFFUSION if _is_diffusion(chain) else _FINEST_STEP
+    ) * chain.layout.substeps**0.5
     before, after = map(chain.unflatten, moves[:2])
     frozen = False
     for (path, x), y in zip(jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True):

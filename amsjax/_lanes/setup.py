@@ -18,13 +18,12 @@ from amsjax._lanes.lanes import Stepper
 from amsjax._lanes.rules import RULES
 from amsjax._problems.streams import root_key
 from amsjax._problems.transition import MOST_STEPS, Transition
-from amsjax._xla.jaxprs import all_equations
 
 DEFAULT_MAX_STEPS = 10_000_000
 DEFAULT_RUNS = 1000
 _DEFAULT_LEVELS = 41
 _STARTS_SAMPLED = 255
-_FFTS_ABREAST, _LONGEST_SHORT_FFT = 4, 2**11
+_LONE_BLOCKS = 4  # one path at a time can afford longer ticks
 _COSTLY_OPERATIONS = 2**12  # from here on, a CPU steps one path as fast as many side by side
 
 
@@ -62,12 +61,8 @@ def make_stepper(
     options: Options,
     rows_per_lane: float,
     busy_lanes: int | None,
-    paths_at_once: int = 1,
 ) -> Stepper:
-    """A stepper tuned for tables of `rows_per_lane` replicas, and work for `busy_lanes` lanes.
-
-    `paths_at_once` says how many paths a single run can have under way.
-    """
+    """A stepper tuned for tables of `rows_per_lane` replicas, and work for `busy_lanes` lanes."""
     root = root_key(key)
     cap: Any = np.int32(whole_number("max_steps", max_steps, high=MOST_STEPS))
     row_bytes = chain.state_bytes + 16
@@ -76,15 +71,14 @@ def make_stepper(
         remedy = "Lower n_replicas or lanes, or keep fewer states."
         machine.require_memory("The states of the runs", fewest_rows * row_bytes, memory, remedy)
     if is_one_by_one(chain, options):
-        is_batched = paths_at_once >= _FFTS_ABREAST and _has_short_ffts(chain)
-        abreast = options.lanes or (_FFTS_ABREAST if is_batched else 1)
-        chain = dataclasses.replace(chain, layout=chain.layout._replace(is_alone=abreast == 1))
-        tuning = tune_one_by_one(chain.workload.operations, chain.fits_one_kernel, abreast)
+        chain = dataclasses.replace(chain, layout=chain.layout._replace(is_alone=True))
+        tuning = tune_one_by_one(chain.workload.operations, chain.fits_one_kernel)
         return CostlyStepper(chain, root, cap, tuning)
     tuning = tune(chain.workload, rows_per_lane * row_bytes)
     if chain.calls_host:  # the step is outside, so no shape of ours changes how it rounds
         tuning = options.adjust(tuning, busy_lanes)
-        tuning = dataclasses.replace(tuning, is_costly=True, abreast=tuning.lanes)
+        block = tuning.block * (_LONE_BLOCKS if tuning.lanes == 1 else 1)
+        tuning = dataclasses.replace(tuning, is_costly=True, block=block)
         return CostlyStepper(chain, root, cap, tuning)
     tuning = options.adjust(tuning, busy_lanes if is_traced((root, chain)) else None)
     return Stepper(chain, root, cap, tuning)
@@ -94,10 +88,3 @@ def is_one_by_one(chain: Chain, options: Options) -> bool:
     """Whether each thread follows a single path at a time."""
     is_free = chain.layout.on_cpu and not chain.layout.split and options.lanes in (None, 1)
     return is_free and not chain.calls_host and chain.workload.operations >= _COSTLY_OPERATIONS
-
-
-def _has_short_ffts(chain: Chain) -> bool:
-    """XLA plans each transform afresh and vectorises across a batch, so a few cost as one."""
-    equations = all_equations(chain.functions["step"].program.jaxpr)
-    sizes = [e.invars[0].aval.size for e in equations if e.primitive.name == "fft"]
-    return 0 < max(sizes, default=0) <= _LONGEST_SHORT_FFT

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from amsjax._checks import mind_units
 from amsjax._xla import fingerprint
+from amsjax._xla.jaxprs import is_key
 
 # What a function may ask for beyond its usual arguments, by naming a parameter after it.
 # "t" holds a function, so that the time is worked out only for those who ask.
@@ -125,10 +126,6 @@ def boolean_scalar(name: str, value: Any) -> jax.Array:
     if scalar.dtype != bool:
         raise TypeError(f"{name} must return a boolean such as x[0] > 1, not {scalar.dtype}.")
     return scalar
-
-
-def is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def as_arrays(name: str, tree: Any) -> Any:

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from amsjax import _checks
-from amsjax._problems.calling import Context, call, is_key, like, real_scalar
+from amsjax._problems.calling import Context, call, like, real_scalar
 from amsjax._problems.pytrees import COUNT, numbers_as_leaves, set_checked
 from amsjax._problems.streams import normals_of_key
 from amsjax._xla.fingerprint import differentiated, note_count
+from amsjax._xla.jaxprs import is_key
 from amsjax._xla.kernels import indices
 
 _MOST_NORMALS_AT_ONCE = 2**16  # a longer look draws them step by step, to save memory

@@ -56,7 +56,11 @@ class _Callback:
     An object that is merely equal will not do: it may be edited later, or keep its own records.
     """
 
-    takes_views = True  # of XLA's own buffers: it copies all that it hands to the user
+    fills_buffers = True
+
+    def fill(self, results: list[np.ndarray], tree: Any, operands: list[np.ndarray]) -> None:
+        """Work on XLA's own buffers, which are flat like `tree`. The user gets only copies."""
+        results[0][...] = self(*tree.unflatten(operands)[0])  # type: ignore[operator]
 
     def _identity(self) -> Hashable:
         fields = dict(vars(self))
@@ -76,15 +80,31 @@ class _Step(_Callback):
     function: Callable[[np.ndarray, Any], Any]
 
     def __call__(self, live: Any, words: Any, states: Any) -> Any:
-        tree: Any
-        (leaves, tree), live = jax.tree.flatten(states), np.asarray(live)
-        leaves = [np.array(leaf) for leaf in leaves]
-        if pairs := np.asarray(words)[live].tolist():
-            seeds = np.array([high << 31 | low >> 1 for high, low in pairs], np.int64)
-            moved = self.function(seeds, tree.unflatten([leaf[live] for leaf in leaves]))
-            for old, new in zip(leaves, tree.flatten_up_to(moved), strict=True):
-                _fill("step", old, live, new)
-        return tree.unflatten(leaves)
+        leaves, tree = jax.tree.flatten(((live, words, states), {}))
+        results = [np.array(leaf) for leaf in leaves[2:]]
+        self.fill(results, tree, list(map(np.asarray, leaves)))
+        return jax.tree.unflatten(_tree_of_states(tree), results)
+
+    def fill(self, results: list[np.ndarray], tree: Any, operands: list[np.ndarray]) -> None:
+        live, words, *leaves = operands
+        count = int(np.count_nonzero(live))
+        rows = ... if live.ndim == 1 and count == len(live) else live  # a mask costs far more
+        if rows is live:
+            for result, leaf in zip(results, leaves, strict=True):
+                result[...] = leaf
+        if count:
+            tree = _tree_of_states(tree)
+            seeds = np.array([high << 31 | low >> 1 for high, low in words[rows].tolist()], "i8")
+            moved = self.function(seeds, tree.unflatten([leaf[rows].copy() for leaf in leaves]))
+            for result, new in zip(results, tree.flatten_up_to(moved), strict=True):
+                result[rows] = _checked(
+                    "step", new, (count, *result.shape[live.ndim :]), result.dtype
+                )
+
+
+@functools.lru_cache(maxsize=16)
+def _tree_of_states(call: Any) -> Any:
+    return call.children()[0].children()[2]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,9 +115,9 @@ class _Score(_Callback):
     def __call__(self, live: Any, samples: Any) -> np.ndarray:
         live = np.asarray(live)
         scores = np.zeros(live.shape, self.dtype)
-        if live.any():
+        if count := int(np.count_nonzero(live)):
             found = self.function(jax.tree.map(lambda leaf: np.asarray(leaf)[live], samples))
-            _fill("score", scores, live, found)
+            scores[live] = _checked("score", found, (count,), self.dtype)
         return scores
 
 
@@ -106,13 +126,13 @@ def _can_cast(given: np.dtype, wanted: np.dtype) -> bool:
     return np.can_cast(given, wanted, "same_kind")
 
 
-def _fill(name: str, target: np.ndarray, live: np.ndarray, values: Any) -> None:
+def _checked(name: str, values: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     if type(values) is not np.ndarray:
         _checks.mind_units(f"The result of the external {name}", values)
-    values, shape = np.asarray(values), (np.count_nonzero(live), *target.shape[live.ndim :])
-    if values.shape != shape or not _can_cast(values.dtype, target.dtype):
+        values = np.asarray(values)
+    if values.shape != shape or not _can_cast(values.dtype, dtype):
         raise TypeError(
-            f"The external {name} must return {target.dtype} of shape {shape}, one entry for each "
+            f"The external {name} must return {dtype} of shape {shape}, one entry for each "
             f"of the batch, not {values.dtype} of shape {values.shape}."
         )
-    target[live] = values
+    return values

@@ -48,12 +48,6 @@ def stream_key(root: Array, run: Array, stream: Any) -> Words:
     return threefry((root[0], root[1]), run, jnp.asarray(stream, jnp.int32))
 
 
-def choices_key(root: Array, run: Array) -> Words:
-    """The key of a run's choices, for the price of one hash for all runs."""
-    first, second = computed_once(stream_key(root, jnp.int32(CHOICES), CHOICES))
-    return first, second + run.astype(jnp.uint32)
-
-
 def stored_stream_key(root: Array, run: Array, stream: Array) -> Words:
     """The same key, computed once however many draws read it."""
     return computed_once(threefry_once((root[0], root[1]), run, stream))

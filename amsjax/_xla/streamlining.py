@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
 from amsjax._xla.editing import with_replacements
+from amsjax._xla.fourier import written_out
 from amsjax._xla.jaxprs import bind, is_key
 from amsjax._xla.kernels import computed_once, take
 from amsjax._xla.settings import has_usual_threefry
@@ -80,9 +81,11 @@ def _quicker(equation: Any) -> Callable[..., Sequence[Any]] | None:
     if name == "jit" and params["name"].startswith("_roll"):
         # Or XLA computes a stencil's input again for each shift, entry by entry.
         return lambda *operands: computed_once(bind(equation, computed_once(operands)))
+    if name == "fft":
+        return written_out(equation)
     if name == "pure_callback":
         wrapped = getattr(params["callback"], "callback_func", None)
-        return functools.partial(_in_place, params) if hasattr(wrapped, "takes_views") else None
+        return functools.partial(_in_place, params) if hasattr(wrapped, "fills_buffers") else None
     if name not in ("random_bits", "random_split", "random_fold_in"):
         return None
     if str(equation.invars[0].aval.dtype) != "key<fry>" or not has_usual_threefry(equation):
@@ -123,11 +126,11 @@ def _fold_in(keys: Array, data: Array) -> list[Array]:
 def _in_place(params: dict[str, Any], *operands: Array) -> Sequence[Array]:
     """`pure_callback` makes a JAX array of each operand, which takes far longer than a view."""
 
+    work, tree = params["callback"].callback_func.fill, params["callback"].in_tree
+
     def fill(_: Any, results: Any, *buffers: Any) -> None:
         _keep_thread_state()
-        values = params["callback"](*map(np.asarray, buffers))
-        for result, value in zip(results, values, strict=True):
-            np.asarray(result)[...] = value
+        work([r.__array__() for r in results], tree, [b.__array__() for b in buffers])
 
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in params["result_avals"]]
     return buffer_callback(fill, shapes, vmap_method=params["vmap_method"])(*operands)

@@ -1,5 +1,6 @@
 """The command's compile cache saves time, and can never cost a result."""
 
+import dataclasses
 import json
 import os
 import subprocess
@@ -8,7 +9,13 @@ import sys
 import jax
 import pytest
 
+import amsjax
+from amsjax._ams.plan import AmsPlan
 from amsjax._cli import cache
+from amsjax._driver.options import Options
+from amsjax._lanes.chain import trace_chain
+from amsjax._lanes.observer import Observer
+from amsjax._lanes.rules import RULES
 
 COUNTING_HITS = """
 import atexit, jax
@@ -34,6 +41,7 @@ def updates(monkeypatch):
     seen = {}
     monkeypatch.setattr(jax.config, "update", seen.__setitem__)
     monkeypatch.setattr(cache, "_guard_loading", lambda folder: None)
+    monkeypatch.setattr(cache.shelf, "open_in", lambda folder: None)
     return seen
 
 
@@ -120,3 +128,21 @@ def test_the_entries_unused_for_longest_make_room(caches, updates, monkeypatch):
     assert sorted(file.name for file in folder.iterdir()) == ["new-cache", "read-cache"]
     assert updates["jax_compilation_cache_dir"] == str(folder)
     assert folder.is_relative_to(caches)
+
+
+def test_a_shelved_loop_serves_only_its_own_program(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache.shelf, "_folder", tmp_path)
+
+    def place(coordinate, beta=8.0, n=100):
+        problem = dataclasses.replace(amsjax.models.drift(beta), coordinate=coordinate)
+        plan = AmsPlan.of(n, 1, 10, 1000, Options())
+        scheme = plan.scheme(jax.random.key(0), trace_chain(problem, RULES), Observer())
+        return cache.shelf.place_for(scheme, jax.devices("cpu")[0])
+
+    usual = place(lambda x: x * 2)
+    assert usual is not None and usual == place(lambda y: y * 2, beta=9.0)
+    assert usual not in (
+        place(lambda x: x * 3),
+        place(lambda x: x + 2),
+        place(lambda x: x * 2, n=99),
+    )

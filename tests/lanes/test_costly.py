@@ -9,7 +9,7 @@ import pytest
 
 import amsjax
 from amsjax._ams import plan
-from amsjax._driver import compiled, machine
+from amsjax._driver import compiled, machine, teams
 from amsjax._driver.tuning import Target, tuning_for
 from amsjax._xla.traced import trace
 from tests.support.problems import KEY
@@ -55,13 +55,14 @@ def test_kept_records_change_no_run(n_rungs, monkeypatch):
 
 
 @pytest.mark.extended
-def test_one_run_is_the_same_on_any_number_of_threads_and_among_others():
+def test_one_run_is_the_same_on_any_number_of_threads_and_among_others(monkeypatch):
+    monkeypatch.setattr(teams.Referee, "note", lambda *_: None)  # so that the teams are used
     settings = {"n_replicas": 50, "k": 10}
     many = amsjax.ams(KEY, FIELD, n_runs=3, threads=1, **settings)
     digest = next(reversed(compiled._loops.values())).digest
     assert_same_runs(amsjax.ams(KEY, FIELD, n_runs=1, threads=2, **settings), many, count=1)
-    ((signature, _), loop) = next(reversed(compiled._loops.items()))
-    assert "teams=2" in str(signature) and loop.digest == digest  # so a checkpoint serves both
+    loop = next(reversed(compiled._loops.values()))
+    assert loop.teams is not None and loop.digest == digest  # so a checkpoint serves both
 
 
 @pytest.mark.extended
@@ -137,18 +138,3 @@ def test_a_callback_of_ones_own_sees_only_states_of_paths():
         amsjax.Diffusion(pushed, 0.5, 0.1), 1.0, abs, lambda x: x < 0.1, z_max=1.2
     )
     assert amsjax.ams(KEY, problem, n_replicas=10, n_runs=3).probability > 0
-
-
-@pytest.mark.extended
-def test_short_ffts_taken_abreast_give_the_law_on_any_threads():
-    def step(key, x):
-        return jnp.fft.irfft(
-            jnp.fft.rfft(x - 0.1 + (SITES / 40) ** 0.5 * jax.random.normal(key, x.shape))
-        )
-
-    field = dataclasses.replace(FIELD, dynamics=amsjax.MarkovChain(step))
-    many = amsjax.ams(KEY, field, n_replicas=100, k=32, n_runs=150)
-    assert_unbiased(many, DRIFT, resolving=0.25)
-    assert_same_runs(
-        amsjax.ams(KEY, field, n_replicas=100, k=32, n_runs=1, threads=2), many, count=1
-    )
