@@ -14,9 +14,11 @@ from amsjax._estimates.estimate import Estimate, load
 from amsjax._estimates.merge import merge
 from amsjax._fixed.effort import fixed_effort
 from amsjax._fixed.splitting import fixed_splitting
+from amsjax._guiding import guided
 from amsjax._lanes.simulation import simulate
 from amsjax._learning.coordinate import load_coordinate, save_coordinate
-from amsjax._learning.learn import learn_coordinate
+from amsjax._learning.guide import load_guide
+from amsjax._learning.learn import learn_coordinate, learn_guide
 from amsjax._monte_carlo import monte_carlo
 from amsjax._problems.dimacs import read_dimacs
 from amsjax._problems.dynamics import (
@@ -66,10 +68,13 @@ __all__ = [
     "external_step",
     "fixed_effort",
     "fixed_splitting",
+    "guided",
     "last_particle",
     "learn_coordinate",
+    "learn_guide",
     "load",
     "load_coordinate",
+    "load_guide",
     "merge",
     "models",
     "monte_carlo",

@@ -21,3 +21,4 @@ class Status(enum.IntEnum):
     BAD_WEIGHT = 8
     NAN_SCORE = 9
     NOT_VALID = 10
+    NAN_GUIDE = 11

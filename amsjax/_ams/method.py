@@ -13,7 +13,12 @@ from amsjax._estimates.estimate import Estimate
 from amsjax._lanes.chain import trace_chain
 from amsjax._lanes.observer import Observer
 from amsjax._lanes.rules import Observables, path_rules
-from amsjax._lanes.setup import DEFAULT_MAX_STEPS, is_one_by_one, require_transition
+from amsjax._lanes.setup import (
+    DEFAULT_MAX_STEPS,
+    checked_observables,
+    is_one_by_one,
+    require_transition,
+)
 from amsjax._lanes.tally import Tally, measuring
 from amsjax._problems.calling import extra_parameters
 from amsjax._problems.observables import Observable
@@ -70,7 +75,7 @@ def ams(
     """
     how = Options.of("ams", options)
     plan = AmsPlan.of(n_replicas, k, n_runs, max_steps, how, replay, variant)
-    return run_ams(key, require_transition(problem), plan, _checked(observables), levels)
+    return run_ams(key, require_transition(problem), plan, checked_observables(observables), levels)
 
 
 def run_ams(
@@ -98,16 +103,3 @@ def run_ams(
     if method == "ams" and weight is None and is_cheap_to_note:
         observer = Genealogy(observer)
     return run(key, plan.scheme(key, chain, observer), plan.n_runs, plan.options, method, settings)
-
-
-def _checked(observables: Any) -> Observables:
-    if observables is None:
-        return {}
-    if not isinstance(observables, Mapping) or not all(
-        isinstance(name, str) and isinstance(value, Observable)
-        for name, value in observables.items()
-    ):
-        raise TypeError(
-            'observables must map names to Observables, as in {"time": Observable.duration()}.'
-        )
-    return dict(sorted(observables.items()))

@@ -9,7 +9,7 @@ import dataclasses
 import math
 import sys
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _FEWEST_EFFECTIVE_RUNS = 50
 _AMPLE_EFFECTIVE_RUNS = 1000  # with so many, waste no longer casts doubt on the result
 _HEAVY_TAIL = 0.5  # a power tail of this shape has no variance
 _POOR_VARIANCE_RATIO = 20
+_LARGEST_PATH_SHARE = 0.1
+_MOST_CRAMPED_RUNS = 0.01
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -84,7 +86,9 @@ def warnings(runs: Runs, settings: Mapping[str, Any], has_error_bar: bool) -> It
         yield from _about_the_error_bar(len(runs), has_error_bar)
         if len(runs) > 1:
             found = diagnose(runs, settings)
-            yield from _about_the_spread(found, len(runs), "n_particles" in settings)
+            yield from _about_the_spread(found, len(runs), _advice_for(settings))
+        if "log_heaviest" in runs:
+            yield from _about_the_weights(runs, log_p)
     if -math.inf < log_p < math.log(sys.float_info.min):
         yield "The probability is too small for a float. Read log_probability and log_interval()."
     yield from _about_the_observables(runs)
@@ -126,14 +130,42 @@ def _about_the_observables(runs: Runs) -> Iterator[str]:
             )
 
 
-def _about_the_spread(found: Diagnostics, n_runs: int, is_static: bool) -> Iterator[str]:
-    members = "particles" if is_static else "replicas"
+def _about_the_weights(runs: Runs, log_p: float) -> Iterator[str]:
+    if (share := math.exp(np.max(runs.log_heaviest) - log_p) / len(runs)) > _LARGEST_PATH_SHARE:
+        yield (
+            f"One path carries {share:.0%} of the estimate, so heavier ones may have been missed. "
+            "Use many more runs, or a better guide (amsjax.learn_guide)."
+        )
+    if (cramped := np.mean(runs.unsplit > 0)) > _MOST_CRAMPED_RUNS:
+        yield (
+            f"In {cramped:.0%} of the runs the guide asked for more copies than a run may make. "
+            "It probably rises too steeply, or where B is not, and the estimate may be too low. "
+            "Use a better guide (amsjax.learn_guide)."
+        )
+
+
+class _Advice(NamedTuple):
+    members: str
+    for_the_tail: str
+    for_the_variance: str
+
+
+def _advice_for(settings: Mapping[str, Any]) -> _Advice:
+    if "n_particles" in settings:
+        return _Advice("particles", "", "Use more moves.")
+    if "n_paths" in settings:
+        return _Advice("paths", " or a better guide (amsjax.learn_guide)", "Try another guide.")
+    better = " or a better coordinate (amsjax.learn_coordinate)"
+    return _Advice("replicas", better, "Try other coordinates with amsjax.compare.")
+
+
+def _about_the_spread(found: Diagnostics, n_runs: int, advice: _Advice) -> Iterator[str]:
+    members = advice.members
     if found.tail_shape > _HEAVY_TAIL:
         yield (
             f"The runs have a heavy tail (shape {found.tail_shape:.2f}; the largest 1% carry "
             f"{found.largest_share:.0%} of the mean), so the estimate may well be too low and its "
-            f"interval too narrow. Use more {members}"
-            + ("." if is_static else " or a better coordinate (amsjax.learn_coordinate).")
+            f"interval too narrow. Use more {members}{advice.for_the_tail}."
         )
     if found.effective_runs < min(_FEWEST_EFFECTIVE_RUNS, n_runs / 4):
         yield (
@@ -145,8 +177,7 @@ def _about_the_spread(found: Diagnostics, n_runs: int, is_static: bool) -> Itera
     if found.extinction_rate > 0.5:
         yield f"{found.extinction_rate:.0%} of the runs died out and gave 0. Use more {members}."
     if found.variance_ratio > _POOR_VARIANCE_RATIO and found.relative_variance > 1:
-        remedy = "Use more moves." if is_static else "Try other coordinates with amsjax.compare."
         yield (
             f"The variance is {found.variance_ratio:,.0f} times the ideal, so the runs may be "
-            f"missing a way to the event. {remedy}"
+            f"missing a way to the event. {advice.for_the_variance}"
         )

@@ -211,8 +211,8 @@ def to_contents(estimate: Estimate) -> Contents:
 def from_contents(path: FilePath, contents: Contents) -> Estimate:
     """The inverse of `to_contents`. In a checkpoint, the rows of unfinished runs are zeros."""
     header, arrays = contents
-    if header.get("kind") == "coordinate":
-        raise AmsError(f"{path} holds a coordinate, not results. Use amsjax.load_coordinate.")
+    if (kind := header.get("kind")) in ("coordinate", "guide"):
+        raise AmsError(f"{path} holds a {kind}, not results. Use amsjax.load_{kind}.")
     columns = {n.removeprefix("runs/"): a for n, a in arrays.items() if n.startswith("runs/")}
     just_begun = "done" in arrays and not arrays["done"].any()
     try:

@@ -10,6 +10,7 @@ from amsjax._driver.scheme import Scheme, static
 from amsjax._driver.tuning import Tuning
 from amsjax._errors import Status
 from amsjax._lanes import premises
+from amsjax._lanes.chain import Chain, State
 from amsjax._lanes.lanes import MOST_PATHS, Lanes, Stepper
 
 _FAILURES = {
@@ -19,6 +20,9 @@ _FAILURES = {
     ),
     Status.NAN_COORDINATE: (
         "the coordinate is NaN at the state {state}. Make it defined wherever a path can go."
+    ),
+    Status.NAN_GUIDE: (
+        "the guide is NaN at the state {state}. Make it defined wherever a path can go."
     ),
     Status.SETS_OVERLAP: "A and B overlap: in_a and in_b both hold at {state}. Make them disjoint.",
     Status.B_BELOW_Z_MAX: (
@@ -84,12 +88,13 @@ class PathScheme(Scheme):
             return tuple(premises.doubts_on_moves(self.stepper.chain, glimpses, self.splits))
 
     def explain(self, status: Status, report: Any) -> str:
-        chain = self.stepper.chain
-        return _FAILURES[status].format(
-            state=_in_brief(chain.unflatten(report.last_state)),
-            z_max=float(chain.z_max),
-            max_steps=int(self.stepper.max_steps),
-        )
+        stepper = self.stepper
+        return explain_failure(stepper.chain, status, report.last_state, int(stepper.max_steps))
+
+
+def explain_failure(chain: Chain, status: Status, state: State, max_steps: int) -> str:
+    brief = _in_brief(chain.unflatten(state))
+    return _FAILURES[status].format(state=brief, z_max=float(chain.z_max), max_steps=max_steps)
 
 
 def _in_brief(state: Any) -> str:

@@ -1,6 +1,7 @@
 """The first steps of every method on paths: checking the call and choosing the lanes."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -15,7 +16,8 @@ from amsjax._driver.tuning import tune, tune_one_by_one
 from amsjax._lanes.chain import Chain
 from amsjax._lanes.costly import CostlyStepper
 from amsjax._lanes.lanes import Stepper
-from amsjax._lanes.rules import RULES
+from amsjax._lanes.rules import RULES, Observables
+from amsjax._problems.observables import Observable
 from amsjax._problems.streams import root_key
 from amsjax._problems.transition import MOST_STEPS, Transition
 
@@ -88,3 +90,16 @@ def is_one_by_one(chain: Chain, options: Options) -> bool:
     """Whether each thread follows a single path at a time."""
     is_free = chain.layout.on_cpu and not chain.layout.split and options.lanes in (None, 1)
     return is_free and not chain.calls_host and chain.workload.operations >= _COSTLY_OPERATIONS
+
+
+def checked_observables(observables: Any) -> Observables:
+    if observables is None:
+        return {}
+    if not isinstance(observables, Mapping) or not all(
+        isinstance(name, str) and isinstance(value, Observable)
+        for name, value in observables.items()
+    ):
+        raise TypeError(
+            'observables must map names to Observables, as in {"time": Observable.duration()}.'
+        )
+    return dict(sorted(observables.items()))

@@ -32,6 +32,11 @@ def measuring(rules: Rules, observables: Observables) -> Rules:
     return dataclasses.replace(rules, extras={**rules.extras, "measure": measure})
 
 
+def shapes_of(chain: Chain, observables: Observables) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    values = chain.functions["measure"].program.jaxpr.out_avals if observables else []
+    return tuple((name, value.shape) for name, value in zip(observables, values, strict=True))
+
+
 class Sums(NamedTuple):
     """Arrays [run, quantity]. Each sum has a scale of its own, so none underflows."""
 
@@ -63,8 +68,7 @@ class Tally(Observer):
 
     @classmethod
     def of(cls, chain: Chain, observables: Observables, levels: list[float]) -> "Tally":
-        values = chain.functions["measure"].program.jaxpr.out_avals if observables else []
-        shapes = tuple((name, value.shape) for name, value in zip(observables, values, strict=True))
+        shapes = shapes_of(chain, observables)
         return cls(np.array(levels, chain.layout.level_dtype), shapes)  # type: ignore[arg-type]
 
     @property

@@ -1,1 +1,1 @@
-"""Learning a coordinate from pilot runs."""
+"""Learning the committor, to serve as a guide or as a coordinate."""

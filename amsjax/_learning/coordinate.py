@@ -4,16 +4,22 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from amsjax._estimates import storage
 from amsjax._estimates.storage import FilePath
-from amsjax._lanes.rules import RULES, context_of, depends_on_time
 from amsjax._lanes.setup import require_transition
-from amsjax._learning.network import Network
+from amsjax._learning.network import (
+    KinkedNetwork,
+    Network,
+    as_arrays,
+    feature_vector,
+    features_for,
+    from_contents,
+    header_for,
+    read_fitting,
+)
 from amsjax._problems.calling import Context, boolean_scalar, call
 from amsjax._problems.pinning import pinned
 from amsjax._problems.pytrees import numbers_as_leaves
@@ -23,34 +29,12 @@ from amsjax._problems.transition import Transition
 Z_MAX, LEVEL_OF_A, LEVEL_OF_B = -1.0, -1e4, 1e4
 
 
-def _whole_state(state: Any) -> Any:
-    return state
-
-
-def _state_and_past(state: Any, _context: Context) -> Any:
-    return state, _context["t"](), _context.get("memory")
-
-
-def features_for(problem: Transition, features: Callable[..., Any] | None) -> Callable[..., Any]:
-    """By default the network sees all that the future depends on."""
-    if features is not None:
-        return features
-    return _state_and_past if depends_on_time(problem) else _whole_state
-
-
-def feature_vector(features: Callable[..., Any], state: Any, context: Context) -> Array:
-    leaves = jax.tree.leaves(call("features", features, state, context=context))
-    if not leaves:
-        raise TypeError("features must return an array of numbers.")
-    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf)).astype(jnp.float32) for leaf in leaves])
-
-
 @numbers_as_leaves
 @dataclasses.dataclass(frozen=True)
 class LearnedCoordinate:
     """An estimate of log(q / (1 − q)), for the committor q. It is −10⁴ in A and 10⁴ in B."""
 
-    network: Network
+    network: Network | KinkedNetwork
     features: Callable[..., Any]
     in_a: Callable[..., Any] | None
     in_b: Callable[..., Any]
@@ -65,7 +49,9 @@ class LearnedCoordinate:
         return level
 
 
-def with_network(problem: Transition, network: Network, features: Callable[..., Any]) -> Transition:
+def with_network(
+    problem: Transition, network: Network | KinkedNetwork, features: Callable[..., Any]
+) -> Transition:
     """The same event, with the network as its coordinate."""
     problem = pinned(problem, features)
     assert problem.in_b is not None
@@ -78,11 +64,7 @@ def save_coordinate(path: FilePath, learned: Transition) -> None:
     coordinate = require_transition(learned).coordinate
     if not isinstance(coordinate, LearnedCoordinate):
         raise TypeError("learned must be a problem that learn_coordinate returned.")
-    network = coordinate.network
-    arrays = {"centre": network.centre, "spread": network.spread}
-    for i, (weights, bias) in enumerate(network.layers):
-        arrays |= {f"weights/{i}": weights, f"bias/{i}": bias}
-    storage.write(path, {"kind": "coordinate", "layers": len(network.layers)}, arrays)
+    storage.write(path, header_for(coordinate.network, "coordinate"), as_arrays(coordinate.network))
 
 
 def load_coordinate(
@@ -93,26 +75,7 @@ def load_coordinate(
     The problem may differ from the one it was learned on, in β for example. Estimates are unbiased
     whatever the coordinate; a poor match only raises their variance.
     """
-    header, arrays = storage.read(path)
-    try:
-        layers = [(arrays[f"weights/{i}"], arrays[f"bias/{i}"]) for i in range(header["layers"])]
-        network = Network(arrays["centre"], arrays["spread"], layers)
-    except KeyError:
-        raise ValueError(f"{path} holds no coordinate. For an estimate, use amsjax.load.") from None
-    problem = pinned(require_transition(problem), features)
+    problem = pinned(require_transition(problem, needs_coordinate=False), features)
     chosen = features_for(problem, features)
-
-    def at_start(key: Array) -> Array:
-        state = RULES.begin(problem, key, jnp.int32(0))
-        return feature_vector(chosen, state.x, context_of(problem, state))
-
-    (given,), (needed,) = (
-        jax.eval_shape(at_start, jax.random.key(0)).shape,
-        np.shape(network.centre),
-    )
-    if given != needed:
-        raise ValueError(
-            f"The coordinate in {path} takes {needed} features, and this problem gives {given}. "
-            "Pass the features that it was learned with."
-        )
-    return with_network(problem, network, chosen)
+    contents = read_fitting(path, "coordinate", problem, chosen)
+    return with_network(problem, from_contents(contents), chosen)

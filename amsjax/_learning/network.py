@@ -1,6 +1,7 @@
-"""A small network for the logit of the committor, and fitting it."""
+"""A small network for the logit of the committor: what it sees, and its file."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from amsjax._estimates import storage
+from amsjax._estimates.storage import Contents, FilePath
+from amsjax._lanes.rules import context_of, depends_on_time, path_rules
+from amsjax._problems.calling import Context, call, extra_parameters
+from amsjax._problems.transition import Transition
+from amsjax._xla import perceptron
+
 _OUTPUT_SCALE = 8.0  # the logit spans tens of units, and the weights train best near one
-_BATCH = 512
-_STEPS = 250
 
 
 class Network(NamedTuple):
@@ -21,73 +27,106 @@ class Network(NamedTuple):
     layers: list[tuple[Any, Any]]
 
     @classmethod
-    def fresh(cls, rng: np.random.Generator, features: np.ndarray, width: int) -> "Network":
-        sizes = [features.shape[1], width, width, 1]
+    def fresh(cls, rng: np.random.Generator, n_features: int, width: int) -> "Network":
+        """Its logit is 0 everywhere."""
         layers = [
-            (rng.normal(size=(m, n)) * np.sqrt(2 / m), rng.normal(size=n) * (n > 1))
-            for m, n in itertools.pairwise(sizes)
+            (rng.normal(size=(m, n)) * np.sqrt(2 / m) * (n > 1), rng.normal(size=n) * (n > 1))
+            for m, n in itertools.pairwise([n_features, width, width, 1])
         ]
-        layers[-1] = 0 * layers[-1][0], layers[-1][1]
-        spread = features.std(axis=0)
-        network = cls(features.mean(axis=0), np.where(spread > 0, spread, 1), layers)
+        network = cls(np.zeros(n_features), np.ones(n_features), layers)
         return jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), network)
+
+    def logit(self, features: Array) -> Array:
+        """Of one vector of features, or of each along the last axis."""
+        inputs = (features.astype(jnp.float32) - self.centre) * (1 / self.spread)
+        return _OUTPUT_SCALE * perceptron.output(self.layers, inputs)
+
+
+class KinkedNetwork(NamedTuple):
+    """That of files which name no activation. Their checkpoints know it by these very steps."""
+
+    centre: Any
+    spread: Any
+    layers: list[tuple[Any, Any]]
 
     def logit(self, features: Array) -> Array:
         hidden = (features.astype(jnp.float32) - self.centre) * (1 / self.spread)
         for weights, bias in self.layers[:-1]:
-            hidden = _product(hidden, weights) + bias
-            # Smooth enough, at a tenth of the cost of tanh: it runs at every step of every path.
+            hidden = jnp.matmul(hidden, weights, precision="highest") + bias
             hidden = hidden * jnp.clip(0.5 + 0.25 * hidden, 0, 1)
         weights, bias = self.layers[-1]
         # XLA stores a quotient, where it would run the whole network again for each reader.
         unit = self.spread[0] / self.spread[0]
-        return (_product(hidden, weights) + bias)[..., 0] / (unit / _OUTPUT_SCALE)
+        output = jnp.matmul(hidden, weights, precision="highest") + bias
+        return output[..., 0] / (unit / _OUTPUT_SCALE)
 
 
-def _product(inputs: Array, weights: Array) -> Array:
-    return jnp.matmul(inputs, weights, precision="highest")  # or a GPU rounds them to TF32
+def _whole_state(state: Any) -> Any:
+    return state
 
 
-class Student(NamedTuple):
-    network: Network
-    moments: Any
-
-    @classmethod
-    def of(cls, network: Network) -> "Student":
-        return cls(network, _optimiser().init(network.layers))
+def _state_and_past(state: Any, _context: Context) -> Any:
+    if "t" not in _context:
+        raise TypeError("This network sees the time. Call it with t=, and memory= if there is one.")
+    return state, _context["t"](), _context.get("memory")
 
 
-def _deviance(network: Network, features: Array, log_targets: Array) -> Array:
-    """Gamma deviance: it weighs every decade alike, and is least where q is the targets' mean.
-
-    Squared error in the log would aim at their geometric mean, and many targets are zero.
-    """
-    log_q = jax.nn.log_sigmoid(network.logit(features))
-    excess = log_targets - log_q
-    tamed = jnp.minimum(excess, 4.0)  # continued as a straight line, so that nothing overflows
-    return jnp.mean(jnp.exp(tamed) * (1 + jnp.maximum(excess - 4.0, 0)) + log_q)
+def features_for(problem: Transition, features: Callable[..., Any] | None) -> Callable[..., Any]:
+    """By default the network sees all that the future depends on."""
+    if features is not None:
+        return features
+    return _state_and_past if depends_on_time(problem) else _whole_state
 
 
-@jax.jit
-def fit(key: Array, student: Student, features: Array, log_targets: Array, rate: float) -> Student:
-    """Some steps of Adam toward noisy, unbiased targets for the committor."""
+def feature_vector(features: Callable[..., Any], state: Any, context: Context) -> Array:
+    leaves = jax.tree.leaves(call("features", features, state, context=context))
+    if not leaves:
+        raise TypeError("features must return an array of numbers.")
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf)).astype(jnp.float32) for leaf in leaves])
 
-    def step(student: Student, rows: Array) -> tuple[Student, None]:
-        def loss(layers: Any) -> Array:
-            network = student.network._replace(layers=layers)
-            return _deviance(network, features[rows], log_targets[rows])
 
-        layers = student.network.layers
-        direction, moments = _optimiser().update(jax.grad(loss)(layers), student.moments)
-        layers = jax.tree.map(lambda old, d: (old - rate * d).astype(old.dtype), layers, direction)
-        return Student(student.network._replace(layers=layers), moments), None
+def count_features(problem: Transition, features: Callable[..., Any]) -> int:
+    rules = path_rules({}, timed="t" in extra_parameters(features, 1))
 
-    return jax.lax.scan(step, student, jax.random.randint(key, (_STEPS, _BATCH), 0, len(features)))[
-        0
+    def at_start(key: Array) -> Array:
+        state = rules.begin(problem, key, jnp.int32(0))
+        return feature_vector(features, state.x, context_of(problem, state))
+
+    return int(jax.eval_shape(at_start, jax.random.key(0)).size)
+
+
+def as_arrays(network: Network | KinkedNetwork, prefix: str = "") -> dict[str, Any]:
+    arrays = {"centre": network.centre, "spread": network.spread}
+    for i, (weights, bias) in enumerate(network.layers):
+        arrays |= {f"{prefix}weights/{i}": weights, f"{prefix}bias/{i}": bias}
+    return arrays
+
+
+def header_for(network: Network | KinkedNetwork, kind: str) -> dict[str, Any]:
+    header = {"kind": kind, "layers": len(network.layers)}
+    return header | {"activation": "smooth"} if isinstance(network, Network) else header
+
+
+def from_contents(contents: Contents, prefix: str = "") -> Network | KinkedNetwork:
+    header, arrays = contents
+    layers = [
+        (arrays[f"{prefix}weights/{i}"], arrays[f"{prefix}bias/{i}"])
+        for i in range(header["layers"])
     ]
+    cls = Network if "activation" in header else KinkedNetwork
+    return cls(arrays["centre"], arrays["spread"], layers)
 
 
-def _optimiser() -> Any:
-    import optax  # slow to import, and only learning needs it
-
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
+def read_fitting(path: FilePath, kind: str, problem: Transition, features: Any) -> Contents:
+    """A file with a network that takes these features. A guide may serve as a coordinate."""
+    contents = storage.read(path)
+    try:
+        needed = len(from_contents(contents).centre)
+    except KeyError:
+        raise ValueError(f"{path} holds no {kind}. For an estimate, use amsjax.load.") from None
+    if (given := count_features(problem, features)) != needed:
+        raise ValueError(
+            f"The {kind} in {path} takes {needed} features, and this problem gives {given}. "
+            "Pass the features that it was learned with."
+        )
+    return contents

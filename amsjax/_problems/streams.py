@@ -136,3 +136,9 @@ def normals_of_key(key: Array, position: Array, size: int, dtype: Any) -> Array:
     first, second = jax.random.key_data(key)
     both = normal_pair((first, second), position, indices((size + 1) // 2), dtype)
     return jnp.concatenate([both.real, both.imag])[:size]
+
+
+def draw_one(states: Any, key: Array) -> Any:
+    """One of some states, whose arrays have them along the first axis."""
+    which = jax.random.randint(key, (), 0, len(jax.tree.leaves(states)[0]))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[which], states)

@@ -45,7 +45,7 @@ def _parts(x: Array) -> _Parts:
 
 def _radices(n: int) -> list[int]:
     """Small factors whose product is n; none if there are no such."""
-    found = []
+    found: list[int] = []
     for radix in _RADICES:
         while n % radix == 0:
             found, n = [*found, radix], n // radix

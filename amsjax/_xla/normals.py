@@ -17,7 +17,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from amsjax._xla import jaxprs, settings
-from amsjax._xla.traced import Program
+from amsjax._xla.traced import Program, trace
 
 _SHUFFLES = frozenset({"slice", "squeeze", "unstack"})
 _MOST_KEYS = 64
@@ -60,6 +60,25 @@ def taking_normals(step: Program) -> Program | None:
             normals = jax.ShapeDtypeStruct((size,), dtypes.pop())
             return Program(jax.make_jaxpr(fed)(*before, normals, *after), first, step.source)
     return None
+
+
+def as_function_of_normals(function: Callable[[Array], Any]) -> tuple[int, Any] | None:
+    """How many normals `function(key)` draws, and it as their function, if that is all it does."""
+    tree: Any = None
+
+    def of_words(_: Any, *words: Array) -> list[Any]:
+        nonlocal tree
+        key = jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+        leaves, tree = jax.tree.flatten(function(key))
+        return leaves
+
+    traced = trace(of_words, (), *[jax.ShapeDtypeStruct((), np.uint32)] * 2)
+    if (program := taking_normals(traced.program)) is None:
+        return None
+    normals = program.jaxpr.in_avals[-1]
+    return normals.size, lambda drawn: tree.unflatten(
+        program(*traced.operands, drawn.astype(normals.dtype))
+    )
 
 
 def _run(step: Program, others: Sequence[Any], draw: Callable[[Any], Array]) -> list[Any]:

@@ -29,7 +29,7 @@ _FIT_FOR_ONE_KERNEL = components.ELEMENTWISE | {
     *("broadcast_in_dim", "concatenate", "dynamic_slice", "gather", "iota", "jit", "reshape"),
     *("slice", "squeeze", "stack", "argmax", "argmin", "cumsum", "scan", "while"),
     *("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"),
-    *("random_bits", "random_wrap", "optimization_barrier", "xla_metadata_value"),
+    *("random_bits", "random_wrap", "optimization_barrier", "xla_metadata_value", "perceptron"),
 }
 _FIT_FOR_ONE_LANE = (
     _FIT_FOR_ONE_KERNEL

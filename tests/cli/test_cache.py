@@ -139,10 +139,10 @@ def test_a_shelved_loop_serves_only_its_own_program(tmp_path, monkeypatch):
         scheme = plan.scheme(jax.random.key(0), trace_chain(problem, RULES), Observer())
         return cache.shelf.place_for(scheme, jax.devices("cpu")[0])
 
-    usual = place(lambda x: x * 2)
-    assert usual is not None and usual == place(lambda y: y * 2, beta=9.0)
+    usual = place(lambda x: x[0] * 2)
+    assert usual is not None and usual == place(lambda y: y[0] * 2, beta=9.0)
     assert usual not in (
-        place(lambda x: x * 3),
-        place(lambda x: x + 2),
-        place(lambda x: x * 2, n=99),
+        place(lambda x: x[0] * 3),
+        place(lambda x: x[0] + 2),
+        place(lambda x: x[0] * 2, n=99),
     )

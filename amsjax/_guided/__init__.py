@@ -1,0 +1,1 @@
+"""Guided sampling: steered paths, kept within a window of weights."""

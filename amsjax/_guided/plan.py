@@ -1,0 +1,80 @@
+"""From the settings of guided sampling to the scheme that runs it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from amsjax import _checks
+from amsjax._driver.options import Options
+from amsjax._guided.scheme import MOST_COPIES_PER_ROOT, STACK_DEPTH, GuidedPaths
+from amsjax._lanes.chain import Chain, Rules, trace_chain
+from amsjax._lanes.lanes import MOST_PATHS
+from amsjax._lanes.observer import Observer
+from amsjax._lanes.rules import Observables, path_rules
+from amsjax._lanes.setup import DEFAULT_RUNS, make_stepper
+from amsjax._lanes.steering import Steering
+from amsjax._lanes.tally import measuring, shapes_of
+from amsjax._problems.calling import extra_parameters
+from amsjax._problems.transition import Transition
+
+DEFAULT_PATHS = 200
+_ROOTS_PER_PLAIN_PATH = 16
+DEFAULT_THINNING = 4.0
+_STEERED_INTERVAL, _BARE_INTERVAL = 4, 2  # steps between two windows
+
+
+class GuidedPlan(NamedTuple):
+    """The settings that every method built on guided sampling shares, checked."""
+
+    guide: Callable[..., Any]
+    n_paths: int
+    n_runs: int | None
+    max_steps: int
+    options: Options
+
+    @classmethod
+    def of(
+        cls, guide: Any, n_paths: int, n_runs: int | None, max_steps: int, options: Options
+    ) -> "GuidedPlan":
+        n_paths = _checks.whole_number("n_paths", n_paths, high=MOST_PATHS // MOST_COPIES_PER_ROOT)
+        return cls(guide, n_paths, options.run_count(n_runs, DEFAULT_RUNS), max_steps, options)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"n_paths": self.n_paths}
+
+    @property
+    def thinning(self) -> Any:
+        """A learned guide knows its own."""
+        thinning = getattr(self.guide, "thinning", DEFAULT_THINNING)
+        return thinning.astype(np.float32) if isinstance(thinning, Array) else np.float32(thinning)
+
+    def identity(self, problem: Transition, rules: Rules, scheme: GuidedPaths) -> Any:
+        """What tells one job from another. Steering hides a step whose normals it has exposed."""
+        return trace_chain(problem, rules), scheme.problem, self.thinning
+
+    def rules(self, observables: Observables) -> Rules:
+        """Before steering."""
+        _checks.function("guide", self.guide)
+        functions = self.guide, getattr(self.guide, "features", None)  # as a learned guide has
+        rules = path_rules(observables, any("t" in extra_parameters(f, 1) for f in functions))
+        return measuring(rules, observables) if observables else rules
+
+    def chain(self, problem: Transition, rules: Rules) -> Chain:
+        return trace_chain(problem, Steering(rules, self.guide).rules)
+
+    def scheme(
+        self, key: Any, chain: Chain, observer: Observer, observables: Observables | None = None
+    ) -> GuidedPaths:
+        stepper = make_stepper(key, chain, self.max_steps, self.options, STACK_DEPTH, self.n_runs)
+        interval = _BARE_INTERVAL if chain.layout.normals is None else _STEERED_INTERVAL
+        # Outside code stops all lanes when one ends, so only single steps keep runs independent.
+        tuning = dataclasses.replace(stepper.tuning, block=1 if chain.calls_host else interval)
+        stepper = dataclasses.replace(stepper, tuning=tuning)
+        n_plain = -(-self.n_paths // _ROOTS_PER_PLAIN_PATH) if observables else 0
+        shapes = shapes_of(chain, observables or {})
+        sizes = np.int32(self.n_paths), self.thinning, n_plain, interval
+        return GuidedPaths(stepper, tuning.lanes, *sizes, shapes, observer)

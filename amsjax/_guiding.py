@@ -1,0 +1,99 @@
+"""Guided sampling as a user calls it: with a guide of their own, or with one learned on the way."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+from amsjax import _checks
+from amsjax._driver.job import Job
+from amsjax._driver.options import Options, RunOptions
+from amsjax._driver.run import run
+from amsjax._errors import AmsError
+from amsjax._estimates import storage
+from amsjax._estimates.estimate import Estimate
+from amsjax._estimates.origin import Origin
+from amsjax._guided.plan import DEFAULT_PATHS, GuidedPlan
+from amsjax._lanes.chain import trace_chain
+from amsjax._lanes.observer import Observer
+from amsjax._lanes.rules import RULES
+from amsjax._lanes.setup import DEFAULT_MAX_STEPS, checked_observables, require_transition
+from amsjax._learning.guide import load_guide
+from amsjax._learning.learn import learn_guide
+from amsjax._problems.observables import Observable
+from amsjax._problems.transition import Transition
+
+
+def guided(
+    key: Any,
+    problem: Transition,
+    *,
+    guide: Callable[..., Any] | None = None,
+    n_paths: int = DEFAULT_PATHS,
+    n_runs: int | None = None,
+    observables: Mapping[str, Observable] | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    **options: Unpack[RunOptions],
+) -> Estimate:
+    """Estimate the probability of entering B before A by steering paths toward B.
+
+    Gaussian noise is shifted up the guide's gradient, and each path carries the weight that makes
+    up for it. Paths that gain in weight × exp(guide) are split, and those that lose are thinned
+    out. The estimate is the weight that enters B. It is unbiased for any guide, and the closer the
+    guide is to the log of the committor, the smaller its variance.
+
+    Args:
+        key: A JAX key. Run i depends on the key, the guide and i alone.
+        problem: The dynamics and the event. It needs no coordinate.
+        guide: The log of the chance to reach B, as a function of the state that may ask for `t`
+            and `memory`. By default, `learn_guide` makes one, and a checkpoint keeps it in a file
+            beside its own.
+        n_paths: The paths that each run starts.
+        n_runs, observables, max_steps: As for `ams`.
+        **options: How to run; see `RunOptions`.
+
+    Raises:
+        AmsError: If a run fails. Under `jax.jit` or `jax.vmap` the failure shows in `runs.status`
+            instead, and the probability is NaN.
+
+    Example:
+        >>> estimate = guided(jax.random.key(0), models.drift(8.0), guide=lambda x: 8 * (x[0] - 2))
+        >>> f"{estimate.probability:.1e}"
+        '3.6e-04'
+    """
+    how = Options.of("guided", options)
+    require_transition(problem, needs_coordinate=False)
+    plan, watched = (
+        GuidedPlan.of(guide, n_paths, n_runs, max_steps, how),
+        checked_observables(observables),
+    )
+    plan = plan._replace(guide=given_or_learned(key, problem, guide, how))
+    settings = plan.settings | ({"observables": list(watched)} if watched else {})
+    rules = plan.rules(watched)
+    scheme = plan.scheme(key, plan.chain(problem, rules), Observer(), watched)
+    identity = plan.identity(problem, rules, scheme)
+    return run(key, scheme, plan.n_runs, how, "guided", settings, problem=identity)
+
+
+def given_or_learned(key: Any, problem: Transition, guide: Any, how: Options) -> Any:
+    """A learned guide is kept beside the checkpoint, since training need not repeat to the bit."""
+    if guide is not None and not (isinstance(guide, str) and guide == "learn"):
+        return guide
+    if _checks.is_traced((key, chain := trace_chain(problem, RULES))):
+        raise TypeError(
+            "A guide cannot be learned under jax.jit, jax.vmap or jax.grad. Learn one first with "
+            "amsjax.learn_guide, and pass it as guide=."
+        )
+    path, origin = how.for_a_stage("guide").checkpoint, Job.of(key, chain, "guide", {})._origin
+    if path is not None and os.path.exists(path):
+        saved = storage.read(path)[0].get("origin")
+        if saved is None or not Origin.from_json(saved).same_problem(origin):
+            raise AmsError(
+                f"The checkpoint's guide {path} is of another problem. It was left as it is: "
+                "repeat the call that made it, or choose another file."
+            )
+        return load_guide(path, problem)
+    guide = learn_guide(key, problem, devices=how.devices, progress=how.progress)
+    if path is not None:
+        guide._write(path, origin=dataclasses.asdict(origin))
+    return guide
