@@ -2,7 +2,6 @@
 
 from amsjax import models, plot, theory, variants
 from amsjax._ams.method import ams
-from amsjax._ams.reactive import reactive_paths
 from amsjax._compare import compare
 from amsjax._counting.method import ModelCount, count_models
 from amsjax._design.conformal import deform_circle
@@ -35,6 +34,8 @@ from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
 from amsjax._rates.return_times import return_times
 from amsjax._rates.transition_time import transition_time
+from amsjax._reactive import reactive_paths
+from amsjax._sensitivity import sensitivity
 from amsjax._static.methods import last_particle, subset_simulation
 from amsjax._static.quantiles import Quantile, quantile
 from amsjax._xla import settings as _settings
@@ -85,6 +86,7 @@ __all__ = [
     "read_dimacs",
     "return_times",
     "save_coordinate",
+    "sensitivity",
     "simulate",
     "subset_simulation",
     "theory",

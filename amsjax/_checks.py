@@ -17,6 +17,15 @@ def is_traced(tree: Any) -> bool:
 
 
 def refuse_derivatives(method: str, tree: Any) -> None:
+    refuse_derivatives_of(
+        tree,
+        f"{method} has no derivative: its estimate is made of counts, whose derivative is 0 "
+        "whatever that of the probability. Use amsjax.sensitivity, take a finite difference of two "
+        "estimates, or pass the parameters through jax.lax.stop_gradient.",
+    )
+
+
+def refuse_derivatives_of(tree: Any, message: str) -> None:
     """Raise if JAX differentiates with respect to a leaf, now or through an enclosing jit."""
 
     @jax.custom_jvp
@@ -25,11 +34,7 @@ def refuse_derivatives(method: str, tree: Any) -> None:
 
     @guard.defjvp
     def _(primals: Any, tangents: Any) -> Any:
-        raise TypeError(
-            f"{method} has no derivative: its estimate is made of counts, whose derivative is 0 "
-            "whatever that of the probability. Take a finite difference of two estimates, or pass "
-            "the parameters through jax.lax.stop_gradient."
-        )
+        raise TypeError(message)
 
     if traced := [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]:
         guard(*traced)

@@ -1,6 +1,7 @@
 """Guided sampling as a user calls it: with a guide of their own, or with one learned on the way."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, Unpack
@@ -15,6 +16,7 @@ from amsjax._estimates.estimate import Estimate
 from amsjax._estimates.origin import Origin
 from amsjax._guided.plan import DEFAULT_PATHS, GuidedPlan
 from amsjax._lanes.chain import trace_chain
+from amsjax._lanes.differentiable import run_differentiably
 from amsjax._lanes.observer import Observer
 from amsjax._lanes.rules import RULES
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, checked_observables, require_transition
@@ -63,21 +65,25 @@ def guided(
     """
     how = Options.of("guided", options)
     require_transition(problem, needs_coordinate=False)
-    plan, watched = (
-        GuidedPlan.of(guide, n_paths, n_runs, max_steps, how),
-        checked_observables(observables),
-    )
+    watched = checked_observables(observables)
+    plan = GuidedPlan.of(guide, n_paths, n_runs, max_steps, how)
     plan = plan._replace(guide=given_or_learned(key, problem, guide, how))
     settings = plan.settings | ({"observables": list(watched)} if watched else {})
-    rules = plan.rules(watched)
-    scheme = plan.scheme(key, plan.chain(problem, rules), Observer(), watched)
-    identity = plan.identity(problem, rules, scheme)
-    return run(key, scheme, plan.n_runs, how, "guided", settings, problem=identity)
+    scheme, job = (
+        plan.scheme(key, problem, Observer(), watched),
+        (plan.n_runs, how, "guided", settings),
+    )
+    if watched:
+        _checks.refuse_derivatives("guided with observables", scheme)
+    elif _checks.is_traced(scheme.problem):
+        scoring_scheme = functools.partial(plan.scheme, key, problem, Observer(), None)
+        return run_differentiably(key, problem, scheme, scoring_scheme, *job)
+    return run(key, scheme, *job, problem=plan.identity(problem, scheme))
 
 
 def given_or_learned(key: Any, problem: Transition, guide: Any, how: Options) -> Any:
     """A learned guide is kept beside the checkpoint, since training need not repeat to the bit."""
-    if guide is not None and not (isinstance(guide, str) and guide == "learn"):
+    if callable(guide):
         return guide
     if _checks.is_traced((key, chain := trace_chain(problem, RULES))):
         raise TypeError(

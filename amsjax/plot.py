@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from amsjax._ams.reactive import Paths
 from amsjax._estimates.estimate import Estimate
 from amsjax._rates.return_times import ReturnTimes
+from amsjax._reactive import Paths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -19,7 +19,10 @@ def stationary(beta):
 
 
 CALLS = {
-    "ams": lambda b: amsjax.ams(KEY, models.drift(b)).probability,
+    "ams with observables or levels": lambda b: (
+        amsjax.ams(KEY, models.drift(b), levels=[1.5]).probability
+    ),
+    "learn_guide": lambda b: amsjax.learn_guide(KEY, models.drift(b)),
     "monte_carlo": lambda b: amsjax.monte_carlo(KEY, tail(b)).probability,
     "fixed_effort": lambda b: amsjax.fixed_effort(KEY, models.drift(b), levels=[1.5]).probability,
     "fixed_splitting": lambda b: (

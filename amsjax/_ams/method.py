@@ -5,14 +5,17 @@ from typing import Any, Unpack
 
 from amsjax._ams.genealogy import Genealogy
 from amsjax._ams.plan import AmsPlan
+from amsjax._ams.scheme import AmsScheme
 from amsjax._ams.variants import Variant
-from amsjax._checks import increasing_numbers
+from amsjax._checks import increasing_numbers, is_traced, refuse_derivatives
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
 from amsjax._estimates.estimate import Estimate
 from amsjax._lanes.chain import trace_chain
+from amsjax._lanes.differentiable import run_differentiably
 from amsjax._lanes.observer import Observer
 from amsjax._lanes.rules import Observables, path_rules
+from amsjax._lanes.scores import Scoring
 from amsjax._lanes.setup import (
     DEFAULT_MAX_STEPS,
     checked_observables,
@@ -88,18 +91,42 @@ def run_ams(
     **more_settings: Any,
 ) -> Estimate:
     """`ams` once its arguments are checked, for it and for the methods built on it."""
-    settings, variant = plan.settings | more_settings, plan.variant
+    settings = plan.settings | more_settings
     if levels is not None:
         settings["levels"] = increasing_numbers("levels", levels)
-    weight = variant.weight if variant else None
-    rules = path_rules(observables, timed="t" in extra_parameters(weight, 1))
     if observables:
-        rules, settings["observables"] = measuring(rules, observables), list(observables)
-    chain = trace_chain(problem, plan.vary(rules))
-    observer = Observer()
-    if observables or levels is not None:
-        observer = Tally.of(chain, observables, settings.get("levels", []))
+        settings["observables"] = list(observables)
+    is_plain = method == "ams"
+    scheme = ams_scheme(key, problem, plan, observables, settings.get("levels"), is_plain)
+    if is_plain and is_traced(scheme.problem) and not observables and levels is None:
+
+        def scoring_scheme(scoring: Scoring) -> AmsScheme:
+            return ams_scheme(key, problem, plan, has_genealogy=True, scoring=scoring)
+
+        job = plan.n_runs, plan.options, method, settings
+        return run_differentiably(key, problem, scheme, scoring_scheme, *job)
+    if is_plain:
+        refuse_derivatives("ams with observables or levels", scheme)
+    return run(key, scheme, plan.n_runs, plan.options, method, settings)
+
+
+def ams_scheme(
+    key: Any,
+    problem: Transition,
+    plan: AmsPlan,
+    observables: Observables | None = None,
+    levels: list[float] | None = None,
+    has_genealogy: bool = False,
+    scoring: Scoring | None = None,
+) -> AmsScheme:
+    """A score takes the place of other observables."""
+    weight = plan.variant.weight if plan.variant else None
+    observables = scoring.observables if scoring else observables or {}
+    rules = path_rules(observables, timed="t" in extra_parameters(weight, 1))
+    rules = measuring(rules, observables) if observables else rules
+    chain = trace_chain(problem, plan.vary(scoring.applied_to(rules) if scoring else rules))
+    observer = Tally.of(chain, observables, levels or []) if observables or levels else Observer()
     is_cheap_to_note = plan.n_runs == 1 or chain.calls_host or is_one_by_one(chain, plan.options)
-    if method == "ams" and weight is None and is_cheap_to_note:
+    if has_genealogy and weight is None and is_cheap_to_note:
         observer = Genealogy(observer)
-    return run(key, plan.scheme(key, chain, observer), plan.n_runs, plan.options, method, settings)
+    return plan.scheme(key, chain, observer)

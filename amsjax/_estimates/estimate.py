@@ -136,7 +136,9 @@ class Estimate:
             return "\n".join(f"[{i}] {one}" for i, one in enumerate(self._batch()))
         log_p, log_error = map(float, self._log_estimate)
         low, high = map(summary.scientific, self.log_interval())
-        settings = ", ".join(f"{k}={v}" for k, v in self.settings.items() if np.ndim(v) == 0)
+        settings = ", ".join(
+            f"{k}={v}" for k, v in self.settings.items() if not isinstance(v, list | dict)
+        )
         steps = np.asarray(self.runs.steps, np.float64).sum()
         work = f"{self.n_runs:,} run{'s' * (self.n_runs != 1)} of {self.method}({settings})"
         if "samples" in self.runs:

@@ -10,10 +10,11 @@ from jax import Array
 from amsjax import _checks
 from amsjax._driver.options import Options
 from amsjax._guided.scheme import MOST_COPIES_PER_ROOT, STACK_DEPTH, GuidedPaths
-from amsjax._lanes.chain import Chain, Rules, trace_chain
+from amsjax._lanes.chain import Rules, trace_chain
 from amsjax._lanes.lanes import MOST_PATHS
 from amsjax._lanes.observer import Observer
 from amsjax._lanes.rules import Observables, path_rules
+from amsjax._lanes.scores import Scoring
 from amsjax._lanes.setup import DEFAULT_RUNS, make_stepper
 from amsjax._lanes.steering import Steering
 from amsjax._lanes.tally import measuring, shapes_of
@@ -39,6 +40,8 @@ class GuidedPlan(NamedTuple):
     def of(
         cls, guide: Any, n_paths: int, n_runs: int | None, max_steps: int, options: Options
     ) -> "GuidedPlan":
+        if guide is not None and not (isinstance(guide, str) and guide == "learn"):
+            _checks.function('guide, unless it is "learn",', guide)
         n_paths = _checks.whole_number("n_paths", n_paths, high=MOST_PATHS // MOST_COPIES_PER_ROOT)
         return cls(guide, n_paths, options.run_count(n_runs, DEFAULT_RUNS), max_steps, options)
 
@@ -52,29 +55,34 @@ class GuidedPlan(NamedTuple):
         thinning = getattr(self.guide, "thinning", DEFAULT_THINNING)
         return thinning.astype(np.float32) if isinstance(thinning, Array) else np.float32(thinning)
 
-    def identity(self, problem: Transition, rules: Rules, scheme: GuidedPaths) -> Any:
+    def identity(self, problem: Transition, scheme: GuidedPaths) -> Any:
         """What tells one job from another. Steering hides a step whose normals it has exposed."""
-        return trace_chain(problem, rules), scheme.problem, self.thinning
+        return trace_chain(problem, self._rules({})), scheme.problem, self.thinning
 
-    def rules(self, observables: Observables) -> Rules:
-        """Before steering."""
-        _checks.function("guide", self.guide)
+    def _rules(self, observables: Observables) -> Rules:
         functions = self.guide, getattr(self.guide, "features", None)  # as a learned guide has
         rules = path_rules(observables, any("t" in extra_parameters(f, 1) for f in functions))
         return measuring(rules, observables) if observables else rules
 
-    def chain(self, problem: Transition, rules: Rules) -> Chain:
-        return trace_chain(problem, Steering(rules, self.guide).rules)
-
     def scheme(
-        self, key: Any, chain: Chain, observer: Observer, observables: Observables | None = None
+        self,
+        key: Any,
+        problem: Transition,
+        observer: Observer,
+        observables: Observables | None = None,
+        scoring: Scoring | None = None,
     ) -> GuidedPaths:
+        """A score takes the place of other observables, and needs no paths that end in A."""
+        measured = scoring.observables if scoring else observables or {}
+        rules = self._rules(measured)
+        rules = scoring.applied_to(rules) if scoring else rules
+        chain = trace_chain(problem, Steering(rules, self.guide).rules)
         stepper = make_stepper(key, chain, self.max_steps, self.options, STACK_DEPTH, self.n_runs)
         interval = _BARE_INTERVAL if chain.layout.normals is None else _STEERED_INTERVAL
         # Outside code stops all lanes when one ends, so only single steps keep runs independent.
         tuning = dataclasses.replace(stepper.tuning, block=1 if chain.calls_host else interval)
         stepper = dataclasses.replace(stepper, tuning=tuning)
         n_plain = -(-self.n_paths // _ROOTS_PER_PLAIN_PATH) if observables else 0
-        shapes = shapes_of(chain, observables or {})
+        shapes = shapes_of(chain, measured)
         sizes = np.int32(self.n_paths), self.thinning, n_plain, interval
         return GuidedPaths(stepper, tuning.lanes, *sizes, shapes, observer)

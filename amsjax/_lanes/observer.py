@@ -62,8 +62,8 @@ class Observer:
         """These replicas keep their weights from now on."""
         return notes
 
-    def report(self, notes: Any, working: Weighted) -> Any:
-        """One row for each slot, as if its run ended with these working replicas."""
+    def report(self, notes: Any, working: Any) -> Any:
+        """One row for each slot, as if its run ended with these `Weighted` replicas, if any."""
         return None
 
     def columns(self, report: Any, run: Any, status: Any) -> Columns:

@@ -102,7 +102,7 @@ class Steering:
             height, new = height_at(old.now), move(noise)
         else:
             height, shift = _value_and_shift(
-                lambda normals: _height(ahead or self.guide, problem, move(normals)), noise
+                lambda normals: _height(ahead or self.guide, problem, _stored(move(normals))), noise
             )
             height, shift = (
                 height if ahead else height_at(old.now),
@@ -133,6 +133,11 @@ class Steering:
         return (size is None and as_function_of_normals(move)) or (size, move)
 
 
+def _stored(state: PathState) -> PathState:
+    """Or XLA works out the forces again for each feature."""
+    return state._replace(x=lax.optimization_barrier(state.x))
+
+
 def _height(guide: Callable[..., Any], problem: Transition, state: PathState) -> Array:
     value = call("guide", guide, state.x, context=context_of(problem, state))
     return real_scalar("guide", value).astype(float)
@@ -143,6 +148,7 @@ def _value_and_shift(function: Callable[[Array], Array], noise: Array) -> tuple[
     zeros = jnp.zeros_like(noise)
     with contextlib.suppress(ValueError, NotImplementedError):
         value, slope = jax.value_and_grad(function)(zeros)
+        slope = lax.optimization_barrier(slope)
         length = jnp.sqrt(jnp.sum(slope**2))
         scale = _LONGEST_SHIFT / jnp.maximum(length, _LONGEST_SHIFT)
         return value, jnp.where(length < jnp.inf, scale * slope, 0)

@@ -26,7 +26,7 @@ def with_best_thinning(
 ) -> Guide:
     """By relative variance × steps in pilot runs."""
     plan = GuidedPlan.of(guide, _PILOT_PATHS, _PILOT_RUNS, max_steps, options)
-    scheme = plan.scheme(key, plan.chain(problem, plan.rules({})), Observer())
+    scheme = plan.scheme(key, problem, Observer())
     best, lowest = guide.thinning, math.inf
     for thinning in _CANDIDATES:
         thinned = dataclasses.replace(scheme, thinning=np.float32(thinning))

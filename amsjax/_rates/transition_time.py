@@ -23,6 +23,8 @@ from amsjax._driver.run import run
 from amsjax._estimates import summary
 from amsjax._estimates.estimate import Estimate
 from amsjax._estimates.runs import Columns
+from amsjax._guided.plan import DEFAULT_PATHS, GuidedPlan
+from amsjax._guiding import given_or_learned
 from amsjax._lanes.chain import trace_chain
 from amsjax._lanes.observer import Observer
 from amsjax._lanes.rules import RULES, depends_on_time
@@ -171,6 +173,8 @@ def transition_time(
     n_exits: int = 65_536,
     burn_in: int = 100,
     replay: bool = True,
+    guide: Any = None,
+    n_paths: int = DEFAULT_PATHS,
     max_steps: int = DEFAULT_MAX_STEPS,
     **options: Unpack[RunOptions],
 ) -> TransitionTime:
@@ -183,13 +187,18 @@ def transition_time(
             that leads to B sooner than A does is replaced by states seen after burn-in.
         n_exits: How many exits from A to sample, shared among 128 independent trajectories.
         burn_in: How many exits each trajectory discards first, to forget the start.
+        guide: For guided sampling from the exits, in place of AMS: a function as for `guided`, or
+            "learn" to learn one from the exits. The problem then needs no coordinate.
+        n_paths: As for `guided`.
         **options: How to run; see `RunOptions`.
     """
     how = Options.of("transition_time", options)
-    plan = AmsPlan.of(n_replicas, k, n_runs, max_steps, how, replay)
+    plan: Any = AmsPlan.of(n_replicas, k, n_runs, max_steps, how, replay)
+    if guide is not None:
+        plan = GuidedPlan.of(guide, n_paths, n_runs, max_steps, how)
     n_kept = math.ceil(whole_number("n_exits", n_exits, high=2**30) / TRAJECTORIES)
     burn_in = whole_number("burn_in", burn_in, low=0, high=2**29)
-    if depends_on_time(require_transition(problem)):
+    if depends_on_time(require_transition(problem, needs_coordinate=guide is None)):
         raise ValueError(
             "problem must have no horizon, memory or function of t: a rate needs none."
         )
@@ -202,7 +211,13 @@ def transition_time(
     from_exits = dataclasses.replace(problem, start=Partial(_draw_exit, cycles.exits))
     labels = _Labels(cycles.mean_steps * problem.dynamics._interval)
     settings = plan.settings | sampling.sizes
-    splitting = plan.scheme(key, trace_chain(from_exits, RULES), labels)
+    identity: Any = sampling.chain
+    if guide is None:
+        splitting = plan.scheme(key, trace_chain(from_exits, RULES), labels)
+    else:
+        plan = plan._replace(guide=given_or_learned(key, from_exits, guide, how))
+        splitting = plan.scheme(key, from_exits, labels)
+        identity = identity, plan.identity(from_exits, splitting)
 
     def review(estimate: Any) -> Estimate:
         stale = _stale_runs(estimate, cycles, problem.dynamics._interval)
@@ -215,7 +230,7 @@ def transition_time(
         how,
         "transition_time",
         settings,
-        problem=sampling.chain,
+        problem=identity,
         review=review,
     )
     assert isinstance(estimate, TransitionTime)

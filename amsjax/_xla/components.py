@@ -19,6 +19,7 @@ from jax import lax
 
 from amsjax._xla import jaxprs
 from amsjax._xla.jaxprs import bind, is_key
+from amsjax._xla.kernels import computed_once
 from amsjax._xla.settings import has_usual_threefry
 from amsjax._xla.special import erf_inv
 from amsjax._xla.threefry import threefry
@@ -250,6 +251,14 @@ def _erf_inv(equation: Any, operands: list[Value]) -> list[Value] | None:
     return [boxed([erf_inv(x) for x in parts(operands[0]).flat], operands[0].shape)]
 
 
+def _barrier(equation: Any, operands: list[Value]) -> list[Value] | None:
+    """Each entry is stored, or XLA would compute it again for each of its readers."""
+    if any(is_key(atom.aval) for atom in equation.invars):
+        return None
+    stored = computed_once([list(map(jnp.asarray, parts(operand).flat)) for operand in operands])
+    return [boxed(entries, o.shape) for entries, o in zip(stored, operands, strict=True)]
+
+
 def _wrap_keys(words: np.ndarray) -> np.ndarray:
     return boxed([_Key(*pair) for pair in words.reshape(-1, 2)], words.shape[:-1])
 
@@ -291,6 +300,7 @@ _RULES: dict[str, Callable[[Any, list[Value]], list[Value] | None]] = {
     "scatter-add": _scatter_add,
     "dot_general": _dot,
     "cond": _cond,
+    "optimization_barrier": _barrier,
     "erf_inv": _erf_inv,
     "random_wrap": lambda _, operands: [_wrap_keys(parts(operands[0]))],
     "random_unwrap": lambda _, operands: [_unwrap_keys(parts(operands[0]))],

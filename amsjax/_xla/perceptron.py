@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
@@ -33,7 +34,7 @@ def output(layers: Layers, inputs: Array) -> Array:
     """For one vector of inputs, in the form that is quickest over lanes."""
     if inputs.ndim > 1 or max(len(weights) for weights, _ in layers) > _WIDEST:
         return plain_output(layers, inputs)
-    return _output(inputs, lax.stop_gradient([jnp.asarray(a) for pair in layers for a in pair]))
+    return _output(inputs, [jnp.asarray(array) for pair in layers for array in pair])
 
 
 def _matrix_product(inputs: Array, weights: Array) -> Array:
@@ -58,8 +59,10 @@ def _output(inputs: Array, numbers: list[Array]) -> Array:
     return _with_gradient.bind(inputs, *numbers)[0]
 
 
-@_output.defjvp
+@functools.partial(_output.defjvp, symbolic_zeros=True)
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[1]):
+        raise TypeError("A learned network has no derivative in its weights.")
     value, gradient = _with_gradient.bind(primals[0], *primals[1])
     return value, jnp.sum(gradient * tangents[0])
 

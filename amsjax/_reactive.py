@@ -10,17 +10,19 @@ import jax
 import numpy as np
 import scipy
 
-from amsjax._ams.family import Births, FamilyTree, Lineage, lineages_to_b
 from amsjax._ams.method import ams
 from amsjax._ams.plan import AmsPlan, can_replay
-from amsjax._ams.retracing import retrace
 from amsjax._checks import require_host, whole_number
 from amsjax._driver.machine import tree_bytes
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
 from amsjax._errors import AmsError
 from amsjax._estimates.estimate import Estimate
+from amsjax._guided.plan import DEFAULT_PATHS, GuidedPlan
+from amsjax._guiding import given_or_learned, guided
 from amsjax._lanes.chain import trace_chain
+from amsjax._lanes.family import Births, FamilyTree, Lineage, WeighedFamilyTree, lineages_to_b
+from amsjax._lanes.retracing import retrace
 from amsjax._lanes.rules import RULES
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
 from amsjax._problems.observables import Observable
@@ -83,17 +85,22 @@ def reactive_paths(
     max_bytes: int = 10**9,
     observables: Mapping[str, Observable] | None = None,
     levels: Any = None,
+    guide: Any = None,
+    n_paths: int = DEFAULT_PATHS,
     max_steps: int = DEFAULT_MAX_STEPS,
     **options: Unpack[RunOptions],
 ) -> Paths:
-    """Run `ams`, and return every replica that ends in B as a whole path from the start.
+    """Run `ams` or `guided`, and return every path that ends in B, whole and with its weight.
 
-    The runs are those that `ams` makes with the same key and settings. They are made once for the
+    The runs are those that the method makes with the same key and settings. They are made once for the
     estimate and once more to note who branched from whom; each path is then simulated again from
     its streams. So the step must be repeatable, and this cannot run under `jax.jit`.
 
     Args:
         key, problem, n_replicas, k, n_runs, observables, levels, max_steps: As for `ams`.
+        guide: For `guided` in place of `ams`: a function, or "learn". The problem then needs no
+            coordinate.
+        n_paths: As for `guided`.
         stride: Keep one state in this many, and the last.
         max_bytes: The most memory for all states together. A path that does not fit is left out
             whole, with a warning, and listed in `omitted`.
@@ -105,30 +112,30 @@ def reactive_paths(
     )
     how = Options.of("reactive_paths", options)
     require_host("reactive_paths", (key, problem))
-    chain = trace_chain(require_transition(problem), RULES)
+    chain = trace_chain(require_transition(problem, needs_coordinate=guide is None), RULES)
     if not can_replay(chain):
         raise ValueError(
             "This step adds into an array at repeated indices, as the gradient of x[index] does, "
             "and a GPU does that in no fixed order, so its paths cannot be made again. Use a "
             "dense form, or take the paths on a CPU with JAX_PLATFORMS=cpu."
         )
-    estimate = ams(
-        key,
-        problem,
-        n_replicas=n_replicas,
-        k=k,
-        n_runs=n_runs,
-        observables=observables,
-        levels=levels,
-        max_steps=max_steps,
-        **options,
-    )
-    plan = AmsPlan.of(n_replicas, k, estimate.n_runs, max_steps, how.for_a_side_job())
-    n_paths = plan.n + estimate.runs.resampled
-    tree = FamilyTree(capacity=1 << int(n_paths.max()).bit_length())
-    scheme = plan.scheme(key, chain, tree)
-    again = run(key, scheme, plan.n_runs, plan.options, "ams", plan.settings).runs
-    if (plan.n + again.resampled > tree.capacity).any():
+    common: dict[str, Any] = {"n_runs": n_runs, "observables": observables, "max_steps": max_steps}
+    side = how.for_a_side_job()
+    if guide is None:
+        estimate = ams(key, problem, n_replicas=n_replicas, k=k, levels=levels, **common, **options)
+        plan: Any = AmsPlan.of(n_replicas, k, estimate.n_runs, max_steps, side)
+        n_roots, tree = plan.n, FamilyTree(_room_for(plan.n, estimate))
+        scheme = plan.scheme(key, chain, tree)
+    else:
+        if levels is not None:
+            raise TypeError("levels belongs to ams, and guided sampling has none. Leave one out.")
+        plan = GuidedPlan.of(guide, n_paths, n_runs, max_steps, side)
+        plan = plan._replace(guide=given_or_learned(key, problem, guide, how))
+        estimate = guided(key, problem, guide=plan.guide, n_paths=n_paths, **common, **options)
+        n_roots, tree = plan.n_paths, WeighedFamilyTree(_room_for(plan.n_paths, estimate))
+        scheme = plan.scheme(key, problem, tree)
+    again = run(key, scheme, estimate.n_runs, side, estimate.method, plan.settings).runs
+    if (n_roots + again.resampled > tree.capacity).any():
         raise AmsError("The same key gave other runs. Paths need a step that is repeatable.")
 
     runs: list[int] = []
@@ -136,11 +143,14 @@ def reactive_paths(
     log_weights: list[float] = []
     for i in range(estimate.n_runs):
         births = Births(*(again[name][i] for name in Births._fields))
-        found = lineages_to_b(births, plan.n, plan.n + again.resampled[i])
-        share = again.log_probability[i] - math.log(max(len(found), 1) * estimate.n_runs)
+        found = lineages_to_b(births, n_roots, n_roots + again.resampled[i])
+        lasts = [lineage.streams[-1] for lineage in found]
+        own = again.log_weights[i, lasts] if "log_weights" in again else np.zeros(len(found))
+        if found:
+            total = again.log_probability[i] - math.log(estimate.n_runs)
+            log_weights += (total + scipy.special.log_softmax(own.astype(float))).tolist()
         runs += [i] * len(found)
         lineages += found
-        log_weights += [share] * len(found)
     steps = np.array([sum(lineage.steps) for lineage in lineages], np.int64)
     state_bytes = tree_bytes(jax.tree.unflatten(chain.layout.tree, chain.layout.leaves).x)
     fitting = _those_that_fit((-(-steps // stride) + 1) * state_bytes, max_bytes)
@@ -160,6 +170,10 @@ def reactive_paths(
         stride,
         estimate,
     )
+
+
+def _room_for(n_roots: int, estimate: Estimate) -> int:
+    return 1 << int(n_roots + estimate.runs.resampled.max()).bit_length()
 
 
 def _those_that_fit(sizes: np.ndarray, max_bytes: int) -> list[int]:

@@ -13,6 +13,7 @@ from amsjax._estimates.runs import Columns
 from amsjax._lanes.chain import IN_B, Chain
 from amsjax._lanes.lanes import Lanes
 from amsjax._lanes.observer import Observer, Weighted
+from amsjax._lanes.steering import as_steered
 from amsjax._xla.kernels import put
 
 
@@ -62,6 +63,33 @@ class FamilyTree(Observer):
 
     def columns(self, report: Births, run: Any, status: Any) -> Columns:
         return report._asdict()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WeighedFamilyTree(FamilyTree):
+    """For steered paths, which are filed only if they reach B, each with a weight of its own."""
+
+    def blank(self, chain: Chain, slots: int, n: int) -> Any:
+        births = super().blank(chain, slots, n)
+        return births, jnp.zeros(births.fork.shape, float)
+
+    def start(self, notes: Any, fresh: Array) -> Any:
+        births, stale = notes[0], jnp.append(jnp.repeat(fresh, self.capacity), False)
+        return births._replace(steps_to_b=jnp.where(stale, -1, births.steps_to_b)), notes[1]
+
+    def branch(self, notes: Any, slot: Array, child: Array, lanes: Lanes, mask: Array) -> Any:
+        return super().branch(notes[0], slot, child, lanes, mask), notes[1]
+
+    def file(
+        self, notes: Any, chain: Chain, slot: Array, row: Array, lanes: Lanes, mask: Array
+    ) -> Any:
+        rows, kept = slot * self.capacity + lanes.stream, mask & (lanes.stream < self.capacity)
+        log_weights = put(notes[1], rows, as_steered(lanes.state).log_weight, kept)
+        return super().file(notes[0], chain, slot, row, lanes, mask), log_weights
+
+    def columns(self, report: Any, run: Any, status: Any) -> Columns:
+        return report[0]._asdict() | {"log_weights": report[1]}
 
 
 def lineages_to_b(births: Births, n_replicas: int, n_paths: int) -> list[Lineage]:

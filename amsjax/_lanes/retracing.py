@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from amsjax._ams.family import Lineage
 from amsjax._driver.tuning import Tuning
 from amsjax._errors import AmsError
 from amsjax._lanes.chain import IDLE, IN_B, State
+from amsjax._lanes.family import Lineage
 from amsjax._lanes.lanes import Lanes, Stepper
 from amsjax._xla.kernels import as_one_kernel, cpu_options, indices, written_for
 
