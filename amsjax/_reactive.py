@@ -92,7 +92,7 @@ def reactive_paths(
 ) -> Paths:
     """Run `ams` or `guided`, and return every path that ends in B, whole and with its weight.
 
-    The runs are those that the method makes with the same key and settings. They are made once for the
+    The runs are those of the method with the same key and settings. They are made once for the
     estimate and once more to note who branched from whom; each path is then simulated again from
     its streams. So the step must be repeatable, and this cannot run under `jax.jit`.
 

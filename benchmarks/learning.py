@@ -10,13 +10,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import amsjax
 from amsjax import models
 from benchmarks import harness
+from benchmarks.hard_problems import shape_features
 from examples import lennard_jones
 
 _ACCURACY = 0.01
@@ -42,15 +42,6 @@ def cases() -> dict[str, Case]:
     }
 
 
-def shape_features(atoms: Array) -> Array:
-    """Moments of inertia and of the coordination numbers: none sees rotation or order."""
-    squares = jnp.sum((atoms[:, None] - atoms) ** 2, axis=-1)
-    neighbours = jnp.sum(1 / (1 + (squares / 1.5**2) ** 4), axis=1)
-    excess = neighbours - neighbours.mean()
-    moments = [neighbours.mean(), jnp.mean(excess**2), jnp.mean(excess**3)]
-    return jnp.array([*moments, lennard_jones.inertia(atoms)])
-
-
 def measure(name: str, case: Case, n_keys: int) -> list[harness.Row]:
     def row(label: str, estimate: amsjax.Estimate) -> harness.Row:
         runs = np.exp(estimate.runs.log_probability)
@@ -61,7 +52,7 @@ def measure(name: str, case: Case, n_keys: int) -> list[harness.Row]:
             "probability": estimate.probability,
             "median block / exact": case.exact and float(np.median(blocks) / case.exact),
             **{key: means.given_b.value for key, means in estimate.observables.items()},
-            "relative variance": estimate.diagnostics.relative_variance,
+            "relative variance": float(np.mean((runs / (case.exact or runs.mean()) - 1) ** 2)),
             "ms/run": 1e3 * estimate.cost.seconds / estimate.n_runs,
         }
 

@@ -5,8 +5,8 @@
 
 The hexagon is the most compact shape: its moment of inertia is 7.5, and that of every other local
 minimum is above 9.1. The moment ignores rotation and the order of the atoms, which makes it a
-usable coordinate. In the cold it leaves a heavy tail, which amsjax warns of; benchmarks/learning.py
-learns a better one.
+usable coordinate. In the cold it leaves a heavy tail, which amsjax warns of; benchmarks/guided.py
+learns a guide instead.
 """
 
 import jax

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import keystr
 
 from amsjax._estimates import summary
 from amsjax._estimates.estimate import Estimate
@@ -36,9 +37,7 @@ class Sensitivity(Estimate, methods=("sensitivity",)):
             brief = (
                 np.array2string(np.asarray(a), precision=4, threshold=8) for a in (value, error)
             )
-            lines.append(
-                f"∂ log p       {' ± '.join(brief)} in parameters{jax.tree_util.keystr(path)}"
-            )
+            lines.append(f"∂ log p       {' ± '.join(brief)} in parameters{keystr(path)}")
         return "\n".join([*lines, super().__repr__()])
 
     @property
@@ -88,7 +87,7 @@ def outline_of(parameters: Any) -> Any:
             first, used = used, used + np.size(node)
             return {"first": first, "shape": list(np.shape(node))}
         children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
-        names = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
+        names = [keystr(path, simple=True) for path, _ in children]
         parts = [outline(child) for _, child in children]
         return {"type": type(node).__name__, "names": names, "parts": parts}
 

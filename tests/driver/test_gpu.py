@@ -10,6 +10,8 @@ import amsjax
 from amsjax import models
 from amsjax._driver import compiled
 from amsjax._driver.tuning import Target, Workload, tune, tuning_for
+from amsjax._learning.guide import Guide
+from amsjax._learning.network import Network
 from tests.support.problems import KEY
 from tests.support.statistics import assert_mean, assert_unbiased
 
@@ -17,10 +19,12 @@ A100 = Target("cuda", 40 * 10**9)
 DRIFT = models.drift()
 TAIL = amsjax.Exceedance(lambda u: u.sum(), amsjax.StandardNormal(3), 6.0)
 WATCH = {"levels": [1.5], "observables": {"time": amsjax.Observable.duration()}}
+GUIDE = Guide(*[Network.fresh(np.random.default_rng(0), 1, 4)] * 2, lambda x: x)
 CALLS = {
     "ams": lambda: amsjax.ams(KEY, DRIFT, k=3, **WATCH),
     "ams with large k": lambda: amsjax.ams(KEY, DRIFT, n_replicas=1000, k=500),
     "variant": lambda: amsjax.ams(KEY, DRIFT, variant=amsjax.variants.ResampledCrossing()),
+    "guided": lambda: amsjax.guided(KEY, DRIFT, guide=GUIDE, observables=WATCH["observables"]),
     "monte_carlo": lambda: amsjax.monte_carlo(KEY, DRIFT),
     "exits": lambda: amsjax.transition_time(KEY, DRIFT),
     "fixed_splitting": lambda: amsjax.fixed_splitting(KEY, DRIFT, levels=[1.4], factors=3),

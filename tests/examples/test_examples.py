@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import amsjax
-from examples import lennard_jones
+from examples import lennard_jones, shape_a_barrier
 from tests.support.problems import KEY
 from tests.support.statistics import assert_meets
 
@@ -39,3 +39,9 @@ def test_ase_drives_a_run():
 
 def test_the_batch_script_is_valid_shell(pytestconfig):
     subprocess.run(["bash", "-n", pytestconfig.rootpath / "examples/gpu_nodes.sbatch"], check=True)
+
+
+@pytest.mark.slow
+def test_the_shaped_barrier_makes_escape_a_hundred_times_rarer(capsys):
+    shape_a_barrier.main()
+    assert float(capsys.readouterr().out.split()[-3]) >= 100

@@ -59,9 +59,9 @@ def test_bad_arguments(settings, error, message):
         amsjax.learn_coordinate(KEY, MISLED, **settings)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_with_a_horizon_the_network_sees_the_time():
-    # A stationary start would leave a tenth of the probability to starts too rare to be drawn.
+    # For ams, a stationary start would leave a tenth of the probability to starts never drawn.
     problem = amsjax.Transition(
         dynamics=amsjax.Diffusion(lambda x: -x, 1.0, dt=0.01),
         start=0.0,
@@ -82,7 +82,7 @@ def test_with_a_horizon_the_network_sees_the_time():
 
 @pytest.mark.extended
 def test_a_network_that_has_learned_nothing_is_warned_of(monkeypatch):
-    monkeypatch.setattr("amsjax._learning.learn.fit", lambda key, student, *lesson: student)
+    monkeypatch.setattr("amsjax._learning.trainer.fit", lambda student, *lesson: student)
     with pytest.warns(UserWarning, match="Training failed"):
         amsjax.learn_coordinate(KEY, models.drift(24), n_rounds=1, n_states=64, width=2)
 

@@ -16,6 +16,7 @@ class Case(NamedTuple):
     problem: amsjax.Transition
     exact: float | None
     ams_runs: int
+    guided_runs: int = 500
     features: Callable[..., Any] | None = None
 
 
@@ -58,11 +59,11 @@ def stationary_maximum(level: float) -> amsjax.Transition:
 
 
 CASES: dict[str, Callable[[], Case]] = {
-    "bi-channel 8.67": lambda: Case(models.bichannel(8.67, "from_a"), 1.674e-9, 20_000),
-    "bi-channel 10": lambda: Case(models.bichannel(10.0, "from_a"), 6.21e-11, 20_000),
+    "bi-channel 8.67": lambda: Case(models.bichannel(8.67, "from_a"), 1.674e-9, 20_000, 2000),
+    "bi-channel 10": lambda: Case(models.bichannel(10.0, "from_a"), 6.21e-11, 20_000, 2000),
     "Allen-Cahn": lambda: Case(models.allen_cahn(80, 0.1, "from_a"), 7.905e-9, 2000),
     "inertia": lambda: Case(well_with_inertia(14.0), None, 4000),
-    "Lennard-Jones": lambda: Case(lennard_jones.cluster(12.0), None, 512, shape_features),
+    "Lennard-Jones": lambda: Case(lennard_jones.cluster(12.0), None, 512, 128, shape_features),
     "maximum 4": lambda: Case(stationary_maximum(4.0), 8.5981e-7, 0),
     "maximum 5": lambda: Case(stationary_maximum(5.0), 1.2429e-10, 0),
 }
