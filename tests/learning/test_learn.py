@@ -95,7 +95,7 @@ def test_it_repairs_the_abscissa_of_allen_cahn():
 
 
 @pytest.mark.extended
-def test_a_coordinate_that_never_splits_is_an_error():
-    flat = dataclasses.replace(models.drift(), z_max=0.5)
+def test_a_start_in_b_is_an_error():
+    arrived = dataclasses.replace(models.drift(), start=jnp.array([2.0]))
     with pytest.raises(amsjax.AmsError, match="never split"):
-        amsjax.learn_coordinate(KEY, flat, n_states=64)
+        amsjax.learn_coordinate(KEY, arrived, n_states=64)
