@@ -12,6 +12,7 @@ from jax import Array
 
 from amsjax._driver.tuning import Workload, default_target
 from amsjax._problems import streams
+from amsjax._problems.jumps import JumpProcess, Labels
 from amsjax._problems.transition import Transition
 from amsjax._xla.dataflow import has_racing_scatter
 from amsjax._xla.jaxprs import is_key, shape_of
@@ -67,6 +68,7 @@ class Layout(NamedTuple):
     caveats: tuple[str, ...]  # on the problem, for the shapes of this state
     keyed_step: Program | None  # the user's own step, where ours takes its normals instead
     is_alone: bool = False  # whether the functions are applied to one lane at a time
+    network: Labels | None = None  # if it is a jump process
 
 
 @jax.tree_util.register_dataclass
@@ -261,6 +263,7 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
         dynamics._is_noiseless,
         dynamics._caveats(state.x),
         keyed_step,
+        network=dynamics._names if isinstance(dynamics, JumpProcess) else None,
     )
     return Chain(functions, z_max, layout)
 

@@ -9,10 +9,11 @@ import numpy as np
 from amsjax._driver.scheme import Scheme, static
 from amsjax._driver.tuning import Tuning
 from amsjax._errors import Status
-from amsjax._lanes import premises
+from amsjax._lanes import jumping, premises
 from amsjax._lanes.chain import Chain, State
 from amsjax._lanes.lanes import MOST_PATHS, Lanes, Stepper
 
+_MOST_SHOWN = 12
 _FAILURES = {
     Status.NOT_FINITE: (
         "a path became NaN or infinite; its last finite state was {state}. The likely cause is a "
@@ -43,6 +44,24 @@ _FAILURES = {
     ),
     Status.BAD_WEIGHT: (
         "the variant's weight is not a positive finite number at the state {state}. Make it so."
+    ),
+    Status.BAD_RATE: (
+        "the rate of {culprit} is negative, NaN or infinite at the state {state}. A rate must be "
+        "0 where its reaction cannot fire, and a reversible reaction must be written as two."
+    ),
+    Status.BAD_COUNT: (
+        "{culprit} led to the state {state}, where a count overflows or an amount is negative. A "
+        "rate must be 0 where its reactants have run out. Counts end near 2³¹ in int32 and 2²⁴ in "
+        "float32; for more, turn on jax_enable_x64."
+    ),
+    Status.BAD_EVENT: (
+        "{culprit} failed at the state {state}: it set a count to what is no whole number from 0 "
+        "up, or events set each other off without end. Round its value with floor, or break the "
+        "loop."
+    ),
+    Status.NO_WAY_OUT: (
+        "no reaction can fire at the state {state}, so a path may never reach B, and the mean time "
+        "is infinite. Ask for the probability of reaching B instead."
     ),
     Status.TOO_MANY_PATHS: (
         f"it reached the cap of {MOST_PATHS:,} paths in one run. Check that z_max can be reached, "
@@ -93,12 +112,17 @@ class PathScheme(Scheme):
 
 
 def explain_failure(chain: Chain, status: Status, state: State, max_steps: int) -> str:
-    brief = _in_brief(chain.unflatten(state))
-    return _FAILURES[status].format(state=brief, z_max=float(chain.z_max), max_steps=max_steps)
+    whole, network = chain.unflatten_all(state), chain.layout.network
+    brief, culprit = _in_brief(whole.x), network and jumping.culprit(network, whole)
+    if network is not None and 0 < len(network.species) <= _MOST_SHOWN:
+        brief += f" of ({', '.join(network.species)})"
+    return _FAILURES[status].format(
+        state=brief, culprit=culprit, z_max=float(chain.z_max), max_steps=max_steps
+    )
 
 
 def _in_brief(state: Any) -> str:
     def brief(leaf: np.ndarray) -> str:
-        return " ".join(np.array2string(np.asarray(leaf), threshold=12, separator=", ").split())
+        return " ".join(np.array2string(np.asarray(leaf), threshold=_MOST_SHOWN, separator=", ").split())
 
     return str(jax.tree.map(brief, state)).replace("'", "")

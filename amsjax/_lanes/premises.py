@@ -80,6 +80,8 @@ def doubts_on_moves(chain: Chain, glimpses: Sequence[Moves], splits: bool) -> It
     live = np.ones(len(before[0]), bool)
     if tosses_too_rare_a_coin(chain.functions["begin"], [*words, live.astype(np.int32)]):
         yield rare_coin("start")
+    if chain.layout.network is not None:  # its draws are our own, and its counts are exact
+        return
     if not _is_diffusion(chain):
         step = chain.functions["step"]
         step = Traced(step.operands, chain.layout.keyed_step or step.program)

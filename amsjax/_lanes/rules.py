@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from amsjax._errors import Status
+from amsjax._lanes import jumping
 from amsjax._lanes.chain import GOING, IN_A, IN_B, Rules, Sighting
 from amsjax._problems.calling import (
     Context,
@@ -21,10 +22,12 @@ from amsjax._problems.calling import (
     readings_of,
     real_scalar,
 )
+from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
 from amsjax._xla.decimals import decimal_multiple
 from amsjax._xla.fingerprint import recording
+from amsjax._xla.numerics import LongSum
 
 Observables = Mapping[str, Observable]
 
@@ -33,9 +36,10 @@ class PathState(NamedTuple):
     """Parts that nobody asked for are empty, and cost nothing."""
 
     x: Any
-    clock: Array | None  # the looks since the start
+    clock: Any  # the looks since the start or, for a jump process, the time as a `LongSum`
     memory: Any
     totals: dict[str, Any]  # of the observables
+    fired: Any = None  # for a jump process, what led here
 
 
 def depends_on_time(problem: Transition) -> bool:
@@ -43,13 +47,16 @@ def depends_on_time(problem: Transition) -> bool:
     own = problem.coordinate, problem.in_a, problem.in_b, problem.valid
     functions = [(f, 1) for f in own if f is not None] + problem.dynamics._functions()
     asked = any("t" in extra_parameters(function, n) for function, n in functions)
+    asked |= isinstance(problem.dynamics, JumpProcess) and problem.dynamics.stops is not None
     return asked or problem.horizon is not None or problem.memory is not None
 
 
 def context_of(problem: Transition, state: PathState) -> Context:
     """What a function may ask for at this state."""
     context = {"dt": problem.dynamics._interval}
-    if state.clock is not None:
+    if isinstance(state.clock, LongSum):
+        context["t"] = lambda: state.clock.high
+    elif state.clock is not None:
         time_after = functools.partial(_time, problem, state.clock)
         context |= {"t": functools.partial(time_after, 0), "_time_after": time_after}
     if problem.memory is not None and state.memory is not None:
@@ -78,6 +85,8 @@ def _begin(
 ) -> PathState:
     x = problem.start
     x = as_arrays("start", call("start", x, key, context={"_run": run}) if callable(x) else x)
+    if isinstance(problem.dynamics, JumpProcess):
+        return _first_state(observables, timed, problem, problem.dynamics._counts(x))
     return _first_state(observables, timed, problem, _as_understood(problem, x, key))
 
 
@@ -103,6 +112,9 @@ def _as_understood(problem: Transition, start: Any, key: Array) -> Any:
 def _first_state(observables: Observables, timed: bool, problem: Transition, x: Any) -> PathState:
     timed = timed or bool(observables) or depends_on_time(problem)
     state = PathState(x, jnp.int32(0) if timed else None, None, {})
+    if isinstance(problem.dynamics, JumpProcess):
+        clock = LongSum.zeros((), float) if timed else None
+        state = PathState(x, clock, None, {}, jumping.Fired(jnp.asarray(jumping.NO_JUMP)))
     if problem.memory is not None:
         state = state._replace(
             memory=problem.memory._begin("memory", x, context_of(problem, state))
@@ -118,13 +130,32 @@ def _noise_size(problem: Transition, state: PathState) -> int | None:
 def _step(
     observables: Observables, problem: Transition, noise: Array, old: PathState, live: Array
 ) -> PathState:
-    x = problem.dynamics._step(noise, old.x, {**context_of(problem, old), "_live": live})
+    dynamics, context = problem.dynamics, context_of(problem, old)
+    if isinstance(dynamics, JumpProcess):
+        drawn = jumping.draw(noise, jumping.rates_at(dynamics, old.x, old.clock, context))
+        move = jumping.move(dynamics, problem.horizon, old.x, old.clock, *drawn)
+        return moved_on(observables, problem, old, move)
+    x = dynamics._step(noise, old.x, {**context, "_live": live})
     new = PathState(x, None if old.clock is None else old.clock + 1, None, {})
+    return _remembering(observables, problem, old, new, {})
+
+
+def moved_on(
+    observables: Observables, problem: Transition, old: PathState, move: jumping.Move
+) -> PathState:
+    """The state of a jump process after a move. Observables get the wait as their `dt`."""
+    new = PathState(move.x, move.clock, None, {}, move.fired)
+    return _remembering(observables, problem, old, new, {"dt": move.wait})
+
+
+def _remembering(
+    observables: Observables, problem: Transition, old: PathState, new: PathState, more: Context
+) -> PathState:
     if problem.memory is not None:
-        memory = problem.memory._update("memory", old.memory, x, context_of(problem, new))
-        new = new._replace(memory=memory)
-    context = context_of(problem, new)
-    totals = {n: o._update(n, old.totals[n], x, context) for n, o in observables.items()}
+        context = {**context_of(problem, new), **more}
+        new = new._replace(memory=problem.memory._update("memory", old.memory, new.x, context))
+    context = {**context_of(problem, new), **more}
+    totals = {n: o._update(n, old.totals[n], new.x, context) for n, o in observables.items()}
     return new._replace(totals=totals)
 
 
@@ -147,14 +178,16 @@ def _inspect(problem: Transition, state: PathState) -> Sighting:
     in_a = membership(problem, "in_a", state, default=False)
     in_b = membership(problem, "in_b", state, default=above)
     failed = in_a
-    if problem.horizon is not None and state.clock is not None:
+    if problem.horizon is not None and isinstance(state.clock, LongSum):
+        failed |= jumping.time_left(state.clock, problem.horizon) <= 0
+    elif problem.horizon is not None and state.clock is not None:
         looks = jnp.round(problem.horizon / problem.dynamics._interval)
         failed |= state.clock >= looks.astype(jnp.int32)
     finite = jnp.array(True)
     for leaf in jax.tree.leaves(state.x):
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
             finite &= jnp.isfinite(leaf).all()
-    verdicts = [
+    verdicts: list[tuple[Array, int]] = [
         (failed, IN_A),
         (in_b, IN_B),
         (in_b & ~above, Status.B_BELOW_Z_MAX),
@@ -164,6 +197,8 @@ def _inspect(problem: Transition, state: PathState) -> Sighting:
     ]
     if problem.valid is not None:
         verdicts.insert(-1, (~membership(problem, "valid", state, default=True), Status.NOT_VALID))
+    if isinstance(problem.dynamics, JumpProcess):
+        verdicts[-1:-1] = jumping.verdicts(problem.dynamics, state.x, state.fired)
     ending = jnp.int32(GOING)
     for holds, verdict in verdicts:  # the last that holds wins
         ending = jnp.where(holds, np.int32(verdict), ending)

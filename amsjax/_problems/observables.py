@@ -42,12 +42,15 @@ class Observable:
 
     @classmethod
     def duration(cls) -> "Observable":
-        """The time from the start to the end of the path: steps × dt."""
+        """The time from the start to the end of the path."""
         return cls(lambda state, t: t, lambda total, state, t: t)
 
     @classmethod
     def integral(cls, function: Callable[..., Any]) -> "Observable":
-        """The sum of `function(state)` × dt over every state but the last."""
+        """The sum of `function(state)` × dt over every state but the last.
+
+        For a `JumpProcess`, dt is the time spent in that state, so the integral is exact.
+        """
         value = _of_state(function)
 
         def initial(state: Any, _context: Context) -> Any:

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from amsjax import _checks
+from amsjax._problems.calling import extra_parameters
 from amsjax._problems.dynamics import Dynamics
+from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.observables import Observable
 from amsjax._problems.pytrees import numbers_as_leaves, set_checked
 
@@ -18,7 +20,8 @@ class Transition:
     """The event that a Markov chain enters B before A (Bréhier §2.2).
 
     Any function of the state, here or in the dynamics, may ask for more by naming a further
-    parameter `t` (the time, steps × dt), `dt` or `memory`, as in `lambda x, t: x[0] - t`.
+    parameter `t` (the time, steps × dt), `dt` or `memory`, as in `lambda x, t: x[0] - t`. For a
+    `JumpProcess`, `t` is the model's time, and only an `Observable` has a `dt`: the last wait.
 
     Attributes:
         dynamics: How the state moves, for example an `OverdampedLangevin` or a `MarkovChain`.
@@ -26,10 +29,12 @@ class Transition:
         coordinate: A scalar function of the state that grows on the way to B. Any choice gives an
             unbiased estimate; the closer it is to the committor, the smaller the variance. Only
             the methods that split by levels need it, and `z_max`.
-        in_a: Whether a state is in A, where a path fails. With a horizon it may be left out.
+        in_a: Whether a state is in A, where a path fails. With a horizon it may be left out, and
+            also for a `JumpProcess`, whose paths fail in a state with no way out.
         in_b: Whether a state is in B, where a path succeeds. By default, coordinate > z_max.
         z_max: The level at which splitting stops. B must lie inside {coordinate > z_max}.
-        horizon: The time, rounded to whole steps, at which a path that is not in B fails.
+        horizon: The time at which a path that is not in B fails. It is rounded to whole steps of
+            `dt`, if the dynamics have one.
         memory: An `Observable` of the path so far, for functions that depend on the path.
         valid: Whether a state is sound. One that is not is an error: a neighbour list that has
             overflowed, or a solver that has failed.
@@ -48,8 +53,9 @@ class Transition:
     def __post_init__(self) -> None:
         if not isinstance(self.dynamics, Dynamics):
             raise TypeError(
-                "dynamics must be a MarkovChain, a Diffusion or a Langevin dynamics, not "
-                f"{type(self.dynamics).__name__}. Wrap a step function in MarkovChain(step)."
+                "dynamics must be a MarkovChain, a JumpProcess, a Diffusion or a Langevin "
+                f"dynamics, not {type(self.dynamics).__name__}. Wrap a step function in "
+                "MarkovChain(step)."
             )
         for name in ("coordinate", "in_a", "in_b", "valid"):
             if getattr(self, name) is not None:
@@ -65,10 +71,21 @@ class Transition:
             )
         if self.memory is not None and not isinstance(self.memory, Observable):
             raise TypeError(f"memory must be an Observable, not {type(self.memory).__name__}.")
-        if self.horizon is not None:
+        if isinstance(self.dynamics, JumpProcess):
+            self._check_for_jumps(self.dynamics)
+        elif self.horizon is not None:
             self._check_horizon()
         elif self.in_a is None:
             raise TypeError("Give in_a or a horizon, or no path would ever fail.")
+
+    def _check_for_jumps(self, process: JumpProcess) -> None:
+        process._check_start(self.start)
+        if self.horizon is not None:
+            set_checked(self, _checks.positive_number, "horizon")
+        own = {name: getattr(self, name) for name in ("coordinate", "in_a", "in_b", "valid")}
+        for name, function in (own | {"rates": process.rates}).items():
+            if function is not None and "dt" in extra_parameters(function, 1):
+                raise TypeError(f"{name} asks for dt, which a JumpProcess does not have.")
 
     def _check_horizon(self) -> None:
         set_checked(self, _checks.positive_number, "horizon")

@@ -16,7 +16,8 @@ from amsjax._estimates.runs import COMMON_COLUMNS, Columns, Runs
 from amsjax._lanes.chain import GOING, IDLE, IN_A, IN_B, Rules, Sighting, State
 from amsjax._lanes.lanes import Lanes
 from amsjax._lanes.path_scheme import PathScheme
-from amsjax._lanes.rules import RULES, PathState, membership
+from amsjax._lanes.rules import RULES, PathState, membership, path_rules
+from amsjax._problems.jumps import JumpProcess
 from amsjax._xla.kernels import blank_table, indices, put, select
 from amsjax._xla.numerics import LongSum
 
@@ -45,12 +46,23 @@ def _inspect(problem: Any, state: Cycle) -> Sighting:
     )
 
 
+def _begin(problem: Any, key: Array, run: Array) -> Cycle:
+    rules = path_rules({}, timed=isinstance(problem.dynamics, JumpProcess))
+    return Cycle(rules.begin(problem, key, run), jnp.array(True))
+
+
+def _move_on(problem: Any, state: Cycle, level: Array) -> Cycle:
+    """Each piece has a clock of its own, if any."""
+    clock = jax.tree.map(jnp.zeros_like, state.now.clock)
+    return Cycle(state.now._replace(clock=clock), jnp.array(False))
+
+
 EXIT_RULES = Rules(
-    begin=lambda problem, key, run: Cycle(RULES.begin(problem, key, run), jnp.array(True)),
+    begin=_begin,
     noise_size=lambda problem, state: RULES.noise_size(problem, state.now),
     step=_step,
     inspect=_inspect,
-    extras={"move_on": lambda problem, state, level: Cycle(state.now, jnp.array(False))},
+    extras={"move_on": _move_on},
 )
 
 
@@ -68,7 +80,7 @@ class Counts(NamedTuple):
     pieces: Array  # each has a stream of its own
     exits: Array
     steps: LongSum
-    timed_steps: LongSum  # those that follow an exit that is kept
+    timed_steps: LongSum  # those after an exit that is kept; for a jump process, their time
     lap: Lap  # under way
 
     @classmethod
@@ -134,6 +146,10 @@ class Exits(PathScheme):
         exited, place = lanes.moving & (moved.ending == _EXITED), counts.exits - self.burn_in
         kept = exited & (place >= 0) & (place < self.n_kept)
         steps = moved.steps - lanes.steps
+        spent = steps
+        if self.stepper.chain.layout.network is not None:
+            clock = self.stepper.chain.unflatten_all(moved.state).now.clock
+            spent = jnp.where(lanes.moving & ~moved.moving, clock.high, 0)
         lap = counts.lap._replace(
             steps=counts.lap.steps + steps,
             height=jnp.maximum(counts.lap.height, moved.top.astype(jnp.float32)),
@@ -144,7 +160,7 @@ class Exits(PathScheme):
             pieces=counts.pieces + launching,
             exits=counts.exits + exited,
             steps=counts.steps.plus(steps),
-            timed_steps=counts.timed_steps.plus(jnp.where(place > 0, steps, 0)),
+            timed_steps=counts.timed_steps.plus(jnp.where(place > 0, spent, 0)),
         )
         rows = indices(self.slots) * self.n_kept + place
         laps = put(laps, rows - 1, lap, exited & (place > 0) & (place <= self.n_kept))

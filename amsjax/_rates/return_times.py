@@ -19,6 +19,7 @@ from amsjax._estimates.runs import Runs
 from amsjax._lanes.rules import depends_on_time
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, levels_from_start, require_transition
 from amsjax._problems.calling import call, real_scalar
+from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.observables import Observable
 from amsjax._problems.streams import side_key
 from amsjax._problems.transition import Transition
@@ -141,13 +142,19 @@ def return_times(
     if lead_in < 0:
         raise ValueError(f"lead_in must be at least 0, not {lead_in}.")
     counted, uncounted = round(problem.horizon / dt), round(lead_in / dt)
+    opening, dynamics = (uncounted - 0.5) * dt, problem.dynamics
+    if isinstance(dynamics, JumpProcess):  # the state in which the lead-in ends counts too
+        counted, uncounted = problem.horizon, lead_in
+        opening, dynamics = lead_in, dataclasses.replace(dynamics, stops=[lead_in])
+    has_jumps = isinstance(dynamics, JumpProcess)
 
     def counted_level(state: Any, t: Array) -> Array:
         level = real_scalar("coordinate", call("coordinate", problem.coordinate, state, context={}))
-        return jnp.where(t > (uncounted - 0.5) * dt, level, -jnp.inf)
+        return jnp.where(t >= opening if has_jumps else t > opening, level, -jnp.inf)
 
     longer = dataclasses.replace(
         problem,
+        dynamics=dynamics,
         horizon=(uncounted + counted) * dt,
         in_b=lambda state, t: counted_level(state, t) > problem.z_max,
     )
@@ -159,7 +166,9 @@ def return_times(
     plan = AmsPlan.of(n_replicas, k, n_runs, max_steps, how, replay)
     settings = {"return_levels": levels, "horizon": counted * dt}
     estimate = run_ams(key, longer, plan, {_PASSED: passed}, None, "return_times", **settings)
-    if n_blocks is None:
+    if n_blocks is None and has_jumps:  # a branch is about half a block
+        n_blocks = math.ceil((plan.n + estimate.runs.resampled / 2).sum())
+    elif n_blocks is None:
         n_blocks = math.ceil(estimate.runs.steps.sum() / (uncounted + counted))
     if n_blocks:
         # With z_max below every level, AMS stops before it splits: that is direct simulation.

@@ -21,6 +21,7 @@ from amsjax._lanes.chain import Chain, trace_chain
 from amsjax._lanes.premises import caveats_on_noise
 from amsjax._lanes.rules import RULES
 from amsjax._lanes.setup import make_stepper
+from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.streams import root_key, side_key
 from amsjax._problems.transition import Transition
 from amsjax._rates import stationarity
@@ -42,9 +43,19 @@ _UNSETTLED = (
 
 class Cycles(NamedTuple):
     exits: Any  # the user's states, as [trajectory, exit, ...]
-    mean_steps: np.ndarray  # of each trajectory's cycles
+    mean_steps: np.ndarray  # of each trajectory's cycles, in units of `dynamics._interval`
     caveats: tuple[str, ...]
     discarded_steps: np.ndarray | None = None  # of the cycles from the start, if it was replaced
+
+
+def without_dead_ends(problem: Transition) -> Transition:
+    """A state with no way out makes a mean time infinite, so there it is an error."""
+    if not isinstance(problem.dynamics, JumpProcess):
+        return problem
+    if problem.in_a is None:
+        raise TypeError("Give in_a: the states where the process lingers, which it often leaves.")
+    dynamics = dataclasses.replace(problem.dynamics, _must_move=True)
+    return dataclasses.replace(problem, dynamics=dynamics)
 
 
 @dataclasses.dataclass(frozen=True)

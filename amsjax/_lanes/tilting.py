@@ -1,0 +1,112 @@
+"""A jump process under other rates: steered by a guide, or differentiated in its own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from amsjax._lanes import jumping
+from amsjax._lanes.rules import Observables, PathState, context_of, depends_on_time, moved_on
+from amsjax._problems.transition import Transition
+
+# A poor guide must starve no reaction. So a rate falls by a bounded factor, and rises to at most a
+# multiple of all the plain rates together, however small its own share was.
+_LOWEST_LOG_FACTOR, _HIGHEST_LOG_FACTOR = -6.0, 60.0
+_MOST_TOTALS = 8.0
+
+
+def tilted_step(
+    observables: Observables,
+    problem: Transition,
+    guide: Callable[[PathState], Array],
+    key: Array,
+    state: PathState,
+    live: Array,
+) -> tuple[PathState, Array]:
+    """One jump, with each rate times exp(guide after it − guide now), and the log likelihood ratio.
+
+    The factors hold for the whole wait. Where time cannot matter, the wait keeps its own law, which
+    spares the weights its noise. A guide that is NaN gives a ratio that is NaN.
+    """
+    process: Any = problem.dynamics
+    rates = _rates(problem, state)
+    total, is_possible = rates.sum(), rates > 0
+    here, there = guide(state), jax.vmap(guide)(_successors(problem, state))
+    gain = jnp.where(is_possible & (there != here), there - here, 0).astype(rates.dtype)
+    is_nan = jnp.isnan(gain)
+    factors = jnp.exp(jnp.clip(jnp.where(is_nan, 0, gain), _LOWEST_LOG_FACTOR, _HIGHEST_LOG_FACTOR))
+    ceiling = total
+    if problem.horizon is not None:  # a jump must be able to come in time
+        ceiling += 1 / jnp.maximum(jumping.time_left(state.clock, problem.horizon), 1e-30)
+    tilted = jnp.minimum(rates * factors, _MOST_TOTALS * ceiling)
+    tilted = jnp.where(is_possible & (tilted > 0) & (total < jnp.inf), tilted, rates)
+    tilted = lax.optimization_barrier(tilted)
+
+    is_timed = depends_on_time(problem)
+    drawn, wait = jumping.draw(key, tilted, None if is_timed else total)
+    move = jumping.move(process, problem.horizon, state.x, state.clock, drawn, wait)
+    chosen = np.arange(len(rates)) == move.fired.code
+    ratio = jnp.where(chosen, rates / tilted, 0).sum()
+    if is_timed:
+        log_ratio = jnp.log(jnp.where(chosen.any(), ratio, 1)) + (tilted - rates).sum() * move.wait
+    else:
+        log_ratio = jnp.log(ratio * (tilted.sum() / total))
+        log_ratio = jnp.where(chosen.any(), log_ratio, 0)
+    log_ratio = jnp.where(is_nan.any(), jnp.nan, jnp.where(drawn >= 0, log_ratio, 0))
+    return moved_on(observables, problem, state, move), log_ratio
+
+
+def jump_log_density(problem: Transition, before: PathState, after: PathState) -> Array:
+    """The log density of one step, as a function of whatever the rates close over.
+
+    Where time cannot matter, it is that of the counts alone, whatever the wait was.
+    """
+    process: Any = problem.dynamics
+    before, after = lax.stop_gradient((before, after))
+    _refuse_derivatives((process.stops, process._events))
+    rates = _rates(problem, before)
+    jumped = after.fired.code >= 0
+    leads_there = (_successors(problem, before).x == after.x).all(axis=1)
+    log_rate = jnp.log(jnp.where(jumped, jnp.where(leads_there, rates, 0).sum(), 1))
+    if not depends_on_time(problem):
+        return log_rate - jnp.log(jnp.where(jumped, rates.sum(), 1))
+    wait = (after.clock.high - before.clock.high) + (after.clock.low - before.clock.low)
+    return log_rate - rates.sum() * wait
+
+
+def _rates(problem: Transition, state: PathState) -> Array:
+    process: Any = problem.dynamics
+    return jumping.rates_at(process, state.x, state.clock, context_of(problem, state))
+
+
+def _successors(problem: Transition, state: PathState) -> PathState:
+    """The state after each reaction, were it to fire at once. It has the totals of `state`."""
+    process: Any = problem.dynamics
+    x, clock = state.x, state.clock
+
+    def after(jump: Array, code: Array) -> PathState:
+        y, code = jumping.after_events(process, x, clock, x + jump, clock, code)
+        move = jumping.Move(y, clock, jumping.Fired(code), 0.0)
+        return moved_on({}, problem, state, move)._replace(totals=state.totals)
+
+    codes: Any = np.arange(len(process.jumps), dtype=np.int32)
+    return jax.vmap(after)(process.jumps.astype(x.dtype), codes)
+
+
+def _refuse_derivatives(numbers: Any) -> None:
+    @jax.custom_jvp
+    def guard(*leaves: Any) -> Any:
+        return leaves
+
+    @guard.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        raise TypeError(
+            "A parameter moves an event or a stop, and a path's density has no derivative in that. "
+            "Leave it out of the parameters, and take a finite difference of two estimates."
+        )
+
+    if leaves := jax.tree.leaves(numbers):
+        guard(*leaves)
