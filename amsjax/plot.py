@@ -100,6 +100,8 @@ def reactive_paths(
 ) -> Axes:
     """Paths drawn according to their weights: in the plane, or a single number against the step.
 
+    For a `JumpProcess`, a single number is drawn against time.
+
     Args:
         potential: A function of a point of the plane, whose contours go under the paths.
         project: A JAX function from a state to the one or two numbers to draw. By default, the
@@ -112,7 +114,11 @@ def reactive_paths(
         states = paths.states[i] if project is None else _projected(project, paths.states[i])
         leaves = [np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(states)]
         track = np.concatenate(leaves, axis=1)[:, :2]
-        if track.shape[1] == 1:
+        if track.shape[1] == 1 and paths.times is not None:
+            track = np.column_stack([np.repeat(paths.times[i], 2)[1:], np.repeat(track, 2)[:-1]])
+            ax.set(xlabel="time", ylabel="state")
+            potential = None
+        elif track.shape[1] == 1:
             steps = np.minimum(np.arange(len(track)) * paths.stride, paths.steps[i])
             track = np.column_stack([steps, track])
             ax.set(xlabel="step", ylabel="state")

@@ -12,10 +12,12 @@ from amsjax import plot
 from amsjax._estimates.storage import check_writable
 from amsjax._lanes.rules import depends_on_time
 from amsjax._lanes.setup import levels_from_start
+from amsjax._problems.calling import extra_parameters
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
 _REPLICAS_FOR_PATHS = 10_000  # over all the runs that are made again to get paths
 _PATH_BYTES = 10**8
+_PATH_STEPS = 10**7
 
 
 def check(path: str) -> None:
@@ -33,6 +35,7 @@ def write(
     from matplotlib.figure import Figure
 
     has_paths = isinstance(problem, amsjax.Transition) and estimate.settings.get("replay", True)
+    has_paths &= estimate.method == "ams" and not estimate.observables  # not for a mean time
     lines = [
         piece
         for line in str(estimate).splitlines()
@@ -56,7 +59,8 @@ def _draw_paths(
 ) -> None:
     """From the job's first runs, made again, so that the job itself is as without --plot."""
     n, k = estimate.settings["n_replicas"], estimate.settings["k"]
-    n_runs = min(estimate.n_runs, max(_REPLICAS_FOR_PATHS // n, 1))
+    steps_each = float(estimate.runs.steps.mean()) + 1
+    n_runs = max(min(estimate.n_runs, _REPLICAS_FOR_PATHS // n, int(_PATH_STEPS / steps_each)), 1)
     paths = amsjax.reactive_paths(
         key,
         problem,
@@ -70,7 +74,9 @@ def _draw_paths(
     )
     plot.curve(paths.estimate, axes[0]).set_title(f"Levels, from the first {n_runs} runs")
     in_plane = len(paths) > 0 and getattr(paths.states[0], "shape", ())[1:] == (2,)
-    if depends_on_time(problem):
+    if paths.times is not None and len(extra_parameters(problem.coordinate, 1)) == 0:
+        plot.reactive_paths(paths, axes[1], project=problem.coordinate).set_ylabel("coordinate")
+    elif depends_on_time(problem):
         plot.reactive_paths(paths, axes[1])
     elif in_plane:
         plot.reactive_paths(paths, axes[1], potential=getattr(problem.dynamics, "potential", None))

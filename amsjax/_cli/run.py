@@ -1,4 +1,4 @@
-"""`amsjax run`: estimate the probability of a built-in model or of a problem in a file."""
+"""`amsjax run`: the probability of a built-in model, or of a problem or a network in a file."""
 
 import argparse
 import contextlib
@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 import amsjax
-from amsjax._cli import common, page, problems
+from amsjax._cli import common, networks, page, problems
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, DEFAULT_RUNS
 from amsjax._particles.setup import DEFAULT_RUNS as DEFAULT_STATIC_RUNS
 
@@ -34,11 +34,11 @@ def register(commands: Any) -> None:
         description="Estimate a probability by multilevel splitting.",
         epilog=f"models and their parameters:\n{problems.describe_models()}\n\n"
         "NAME in FILE.py:NAME is a problem, or a function that returns one.\n"
-        "The parameters of such a function become flags too.",
+        f"The parameters of such a function become flags too.\n\n{networks.USAGE}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("problem", metavar="MODEL|FILE.py:NAME")
+    parser.add_argument("problem", metavar="MODEL|FILE.py:NAME|FILE.xml")
     parser.add_argument(
         "--method",
         choices=_METHODS,
@@ -60,15 +60,19 @@ def handle(arguments: argparse.Namespace, parameters: list[str]) -> None:
     key = common.key(arguments)
     taken = {name: bool(value) for name, value in vars(arguments).items()}
     with contextlib.redirect_stdout(sys.stderr):  # whatever a user's file prints is not the result
-        problem = problems.build(arguments.problem, parameters, taken)
+        if networks.is_network(arguments.problem):
+            problem, method, keywords, notes = networks.question(arguments.problem, parameters, key)
+        else:
+            problem = problems.build(arguments.problem, parameters, taken)
+            method, keywords, notes = amsjax.ams, {}, ()
         name = arguments.method or _method_for(problem)
-        estimate = _METHODS[name](
-            key,
-            problem,
-            **_settings(arguments, name),
-            **common.run_options(arguments),
-        )
-    common.deliver(arguments, estimate, str(estimate), common.as_json(estimate))
+        if name != "ams":
+            if keywords or method is not amsjax.ams:
+                raise ValueError(f"--method {name} gives no mean time. Give --horizon, or drop it.")
+            method = _METHODS[name]
+        settings = keywords | _settings(arguments, name) | common.run_options(arguments)
+        estimate = method(key, problem, **settings)
+    common.deliver(arguments, estimate, *networks.describe(estimate, notes))
     if arguments.plot is not None and common.speaks_for_the_job():
         title, cap = " ".join([arguments.problem, *parameters]), arguments.max_steps
         page.write(arguments.plot, title, estimate, key, problem, cap or DEFAULT_MAX_STEPS)

@@ -83,7 +83,7 @@ def _words(key: Array, count: int) -> list[Array]:
     """The key is a hash already, so its own two words come first."""
     first, second = jax.random.key_data(key)
     more = (threefry((first, second), i, 0, FEWEST_ROUNDS) for i in range((count - 1) // 2))
-    return [first, second, *(word for pair in more for word in pair)][:count]
+    return [first, second, *(lax.optimization_barrier(w) for pair in more for w in pair)][:count]
 
 
 def _knock_out(rates: Array, uniforms: list[Array]) -> tuple[Array, Array]:
@@ -127,7 +127,9 @@ def move(
             is_cut = jnp.where(code >= 0, wait >= left, code == STUCK) & (stop < jnp.inf)
             code, wait = jnp.where(is_cut, NO_JUMP, code), jnp.where(is_cut, left, wait)
             later = LongSum(jnp.where(is_cut, stop, later.high), jnp.where(is_cut, 0, later.low))
-    y, code = after_events(process, x, clock, x + _change(process.jumps, code, x.dtype), later, code)
+    y, code = after_events(
+        process, x, clock, x + _change(process.jumps, code, x.dtype), later, code
+    )
     return Move(y, later, Fired(code), wait)
 
 
@@ -142,7 +144,10 @@ def after_events(
 
 
 def _change(jumps: np.ndarray, code: Array, dtype: Any) -> Array:
-    if np.count_nonzero(jumps) > _MOST_JUMPS_WRITTEN_OUT or jumps[0].size > _MOST_COUNTS_WRITTEN_OUT:
+    if (
+        np.count_nonzero(jumps) > _MOST_JUMPS_WRITTEN_OUT
+        or jumps[0].size > _MOST_COUNTS_WRITTEN_OUT
+    ):
         table = jnp.asarray(np.pad(jumps, ((1, 0), (0, 0))).astype(dtype))
         return table.at[jnp.maximum(code + 1, 0)].get(mode="promise_in_bounds")
     changes = [jnp.zeros((), dtype)] * jumps.shape[1]

@@ -123,6 +123,8 @@ def explain_failure(chain: Chain, status: Status, state: State, max_steps: int) 
 
 def _in_brief(state: Any) -> str:
     def brief(leaf: np.ndarray) -> str:
-        return " ".join(np.array2string(np.asarray(leaf), threshold=_MOST_SHOWN, separator=", ").split())
+        return " ".join(
+            np.array2string(np.asarray(leaf), threshold=_MOST_SHOWN, separator=", ").split()
+        )
 
     return str(jax.tree.map(brief, state)).replace("'", "")

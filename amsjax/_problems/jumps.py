@@ -94,18 +94,19 @@ class JumpProcess(Dynamics):
             x = jnp.minimum(x, np.array(np.iinfo(jnp.result_type(int)).max, x.dtype))
         return x.astype(x.dtype if x.dtype in (jnp.int32, jnp.int64) else int)
 
-    def _check_start(self, start: Any) -> None:
-        """What only the values show, while they are at hand."""
+    def _checked_start(self, start: Any) -> Any:
+        """What only the values show, while they are at hand. As an array, a start is no code."""
         if callable(start) or isinstance(start, dict) or _checks.is_traced(start):
-            return
+            return start
         x = np.asarray(start)
         if x.shape != self.jumps.shape[1:] or x.dtype.kind not in "iuf":
-            return
+            return start
         counts = x[self.jumps.any(axis=0)]
         if not (np.isfinite(counts) & (counts == np.rint(counts))).all():
             raise ValueError(f"start must hold whole numbers, as it is counts, not {_in_brief(x)}.")
         if x.dtype.kind != "f" and (abs(x) > np.iinfo(jnp.result_type(int)).max).any():
             raise ValueError(f"start overflows int32: {_in_brief(x)}. Turn on jax_enable_x64.")
+        return x if isinstance(start, list | tuple) else start
 
     def _largest_count(self, dtype: Any) -> int:
         """One more jump from here is still exact."""

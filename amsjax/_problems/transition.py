@@ -79,7 +79,7 @@ class Transition:
             raise TypeError("Give in_a or a horizon, or no path would ever fail.")
 
     def _check_for_jumps(self, process: JumpProcess) -> None:
-        process._check_start(self.start)
+        object.__setattr__(self, "start", process._checked_start(self.start))
         if self.horizon is not None:
             set_checked(self, _checks.positive_number, "horizon")
         own = {name: getattr(self, name) for name in ("coordinate", "in_a", "in_b", "valid")}

@@ -48,11 +48,11 @@ class Cycles(NamedTuple):
     discarded_steps: np.ndarray | None = None  # of the cycles from the start, if it was replaced
 
 
-def without_dead_ends(problem: Transition) -> Transition:
+def without_dead_ends(problem: Transition, needs_a: bool = True) -> Transition:
     """A state with no way out makes a mean time infinite, so there it is an error."""
     if not isinstance(problem.dynamics, JumpProcess):
         return problem
-    if problem.in_a is None:
+    if needs_a and problem.in_a is None:
         raise TypeError("Give in_a: the states where the process lingers, which it often leaves.")
     dynamics = dataclasses.replace(problem.dynamics, _must_move=True)
     return dataclasses.replace(problem, dynamics=dynamics)
