@@ -1,0 +1,87 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from amsjax import JumpProcess, Transition
+from amsjax._lanes.chain import GOING, IN_B
+from amsjax._lanes.rules import RULES
+from amsjax._lanes.tilting import jump_log_density, tilted_step
+from tests.support.networks import chance_by, immigration
+from tests.support.statistics import assert_meets, mean_and_error
+
+KEY = jax.random.key(0)
+
+
+def weights_in_b(problem, guide, n_steps, n_paths=20_000):
+    def one_step(carry, key):
+        state, log_weight = carry
+        going = RULES.inspect(problem, state).ending == GOING
+        new, log_ratio = tilted_step({}, problem, guide, key, state, going)
+        moved = new, log_weight + log_ratio
+        return jax.tree.map(lambda a, b: jnp.where(going, a, b), moved, carry), None
+
+    def path(key):
+        first = RULES.begin(problem, key, 0), jnp.float32(0)
+        (state, log_weight), _ = jax.lax.scan(one_step, first, jax.random.split(key, n_steps))
+        return RULES.inspect(problem, state).ending, jnp.exp(log_weight)
+
+    endings, weights = jax.device_get(jax.jit(jax.vmap(path))(jax.random.split(KEY, n_paths)))
+    assert (endings < GOING).all()
+    return weights * (endings == IN_B)
+
+
+def test_a_rough_guide_is_unbiased_up_to_a_horizon():
+    problem = Transition(immigration(), [4], in_b=lambda x: x[0] >= 14, horizon=0.5)
+    weights = weights_in_b(problem, lambda state: 1.3 * (state.x[0] - 14.0), 40)
+    assert_meets(*mean_and_error(weights), chance_by(0.5, 4, 14), resolving=0.1)
+
+
+def test_the_exact_guide_leaves_almost_no_variance():
+    ruin = JumpProcess(lambda x: x[0] * jnp.array([1.0, 3.0]), [[1], [-1]])
+    problem = Transition(ruin, [1], in_b=lambda x: x[0] >= 12)
+    weights = weights_in_b(problem, lambda s: jnp.log((3.0 ** s.x[0] - 1) / (3**12 - 1)), 150)
+    assert_meets(*mean_and_error(weights), 2 / (3**12 - 1), resolving=0.003)
+
+
+def test_a_reaction_of_one_part_in_ten_billion_is_found():
+    process = JumpProcess(lambda x: jnp.array([0.7, 1e-10, 0.3]), [[-1], [1], [-1]])
+    problem = Transition(process, [0], in_a=lambda x: x[0] < 0, in_b=lambda x: x[0] > 0)
+    weights = weights_in_b(problem, lambda s: jnp.where(s.x[0] > 0, 0.0, -23.0), 1)
+    assert_meets(*mean_and_error(weights.astype(float)), 1e-10, resolving=0.05)
+
+
+def test_a_guide_that_is_nan_shows():
+    problem = Transition(immigration(), [4], in_b=lambda x: x[0] >= 14)
+    state = RULES.begin(problem, KEY, 0)
+    assert np.isnan(tilted_step({}, problem, lambda s: jnp.log(4.5 - s.x[0]), KEY, state, True)[1])
+
+
+@pytest.mark.parametrize("horizon", [None, 1e-6, 100.0])
+def test_the_density_sums_reactions_with_the_same_jump(horizon):
+    def problem(k):
+        process = JumpProcess(lambda x: jnp.array([k, 2.0, 1e-9]), [[1], [1], [-1]])
+        return Transition(process, [0], in_b=lambda x: x[0] > 5, horizon=horizon)
+
+    before = RULES.begin(problem(3.0), KEY, 0)
+    after = RULES.step(problem(3.0), jax.random.split(KEY)[0], before, True)
+    found = jax.value_and_grad(lambda k: jump_log_density(problem(k), before, after))(3.0)
+    if horizon is None:
+        exact = 0, 0
+    elif horizon < 1:
+        exact = -5 * horizon, -horizon
+    else:
+        exact = math.log(5) - 5 * after.clock.high, 1 / 5 - after.clock.high
+    np.testing.assert_allclose(found, exact, rtol=1e-5, atol=1e-8)
+
+
+def test_the_time_of_a_stop_has_no_derivative():
+    def problem(stop):
+        process = JumpProcess(lambda x, t: jnp.array([1 + t]), [[1]], stops=[stop])
+        return Transition(process, [0], in_b=lambda x: x[0] > 5)
+
+    state = RULES.begin(problem(1.0), KEY, 0)
+    with pytest.raises(TypeError, match="moves an event or a stop"):
+        jax.grad(lambda stop: jump_log_density(problem(stop), state, state))(1.0)
