@@ -32,6 +32,13 @@ class Fired(NamedTuple):
     code: Array
 
 
+class Draw(NamedTuple):
+    """The next reaction and the wait for it. The rules take one in place of a key."""
+
+    code: Array
+    wait: Array
+
+
 class Move(NamedTuple):
     x: Array
     clock: LongSum | None
@@ -66,7 +73,7 @@ def rates_at(process: JumpProcess, x: Array, clock: LongSum | None, context: Con
     return process._rates_at(x, {**context, "t": lambda: last_stop(process, clock)})
 
 
-def draw(key: Array, rates: Array, pace: Any = None) -> tuple[Array, Array]:
+def draw(key: Array, rates: Array, pace: Any = None) -> Draw:
     """The code of the next reaction, and the wait for it at the total rate or else at `pace`."""
     n_rounds = (len(rates) - 1).bit_length()
     fine, for_wait, *words = _words(key, n_rounds + 2)
@@ -76,7 +83,7 @@ def draw(key: Array, rates: Array, pace: Any = None) -> tuple[Array, Array]:
     code = jnp.where(total == 0, STUCK, jnp.where(total < jnp.inf, winner, _BAD_RATE - winner))
     wait = _exponential(for_wait, fine, rates.dtype) / jnp.abs(total if pace is None else pace)
     # Stored, or XLA would choose again for each count, and two choices may round differently.
-    return lax.optimization_barrier(code), lax.optimization_barrier(wait)
+    return Draw(lax.optimization_barrier(code), lax.optimization_barrier(wait))
 
 
 def _words(key: Array, count: int) -> list[Array]:
@@ -118,19 +125,26 @@ def move(
     process: JumpProcess, horizon: Any, x: Array, clock: LongSum | None, code: Array, wait: Array
 ) -> Move:
     """Take the jump that was drawn, unless a stop or the horizon comes first."""
-    later = clock
-    if clock is not None:
-        wait = jnp.where(code >= 0, wait, 0)
-        later = clock.plus(wait)
-        if (stop := next_stop(process, clock, horizon)) is not None:
-            left = time_left(clock, stop)
-            is_cut = jnp.where(code >= 0, wait >= left, code == STUCK) & (stop < jnp.inf)
-            code, wait = jnp.where(is_cut, NO_JUMP, code), jnp.where(is_cut, left, wait)
-            later = LongSum(jnp.where(is_cut, stop, later.high), jnp.where(is_cut, 0, later.low))
-    y, code = after_events(
-        process, x, clock, x + _change(process.jumps, code, x.dtype), later, code
-    )
+    later, code, wait = cut_short(process, horizon, clock, code, wait)
+    y = x + _change(process.jumps, code, x.dtype)
+    y, code = after_events(process, x, clock, y, later, code)
     return Move(y, later, Fired(code), wait)
+
+
+def cut_short(
+    process: JumpProcess, horizon: Any, clock: LongSum | None, code: Array, wait: Array
+) -> tuple[LongSum | None, Array, Array]:
+    """The next clock, and the code and the wait as they turn out."""
+    if clock is None:
+        return None, code, wait
+    wait = jnp.where(code >= 0, wait, 0)
+    later = clock.plus(wait)
+    if (stop := next_stop(process, clock, horizon)) is None:
+        return later, code, wait
+    left = time_left(clock, stop)
+    is_cut = jnp.where(code >= 0, wait >= left, code == STUCK) & (stop < jnp.inf)
+    later = LongSum(jnp.where(is_cut, stop, later.high), jnp.where(is_cut, 0, later.low))
+    return later, jnp.where(is_cut, NO_JUMP, code), jnp.where(is_cut, left, wait)
 
 
 def after_events(

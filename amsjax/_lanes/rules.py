@@ -128,12 +128,13 @@ def _noise_size(problem: Transition, state: PathState) -> int | None:
 
 
 def _step(
-    observables: Observables, problem: Transition, noise: Array, old: PathState, live: Array
+    observables: Observables, problem: Transition, noise: Any, old: PathState, live: Array
 ) -> PathState:
     dynamics, context = problem.dynamics, context_of(problem, old)
     if isinstance(dynamics, JumpProcess):
-        drawn = jumping.draw(noise, jumping.rates_at(dynamics, old.x, old.clock, context))
-        move = jumping.move(dynamics, problem.horizon, old.x, old.clock, *drawn)
+        if not isinstance(noise, jumping.Draw):
+            noise = jumping.draw(noise, jumping.rates_at(dynamics, old.x, old.clock, context))
+        move = jumping.move(dynamics, problem.horizon, old.x, old.clock, *noise)
         return moved_on(observables, problem, old, move)
     x = dynamics._step(noise, old.x, {**context, "_live": live})
     new = PathState(x, None if old.clock is None else old.clock + 1, None, {})

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from amsjax._lanes import jumping
-from amsjax._lanes.rules import Observables, PathState, context_of, depends_on_time, moved_on
+from amsjax._lanes.chain import IN_A, IN_B
+from amsjax._lanes.rules import RULES, Observables, PathState, context_of, depends_on_time, moved_on, path_rules
 from amsjax._problems.transition import Transition
 
 # A poor guide must starve no reaction. So a rate falls by a bounded factor, and rises to at most a
@@ -26,18 +27,40 @@ def tilted_step(
     state: PathState,
     live: Array,
 ) -> tuple[PathState, Array]:
-    """One jump, with each rate times exp(guide after it − guide now), and the log likelihood ratio.
+    """The state after the jump of `tilted_draw`, and the log likelihood ratio."""
+    drawn, log_ratio, _ = tilted_draw(problem, guide, key, state)
+    return path_rules(observables).step(problem, drawn, state, live), log_ratio
+
+
+def tilted_draw(
+    problem: Transition,
+    guide: Callable[[PathState], Array],
+    key: Array,
+    state: PathState,
+    pull: Any = 1,
+) -> tuple[Any, Array, Array]:
+    """A jump with each rate times exp(guide after it − guide now), or the plain one at no `pull`.
 
     The factors hold for the whole wait. Where time cannot matter, the wait keeps its own law, which
-    spares the weights its noise. A guide that is NaN gives a ratio that is NaN.
+    spares the weights its noise. In A and in B the guide is not asked, as the chance is known.
+
+    Returns:
+        What the rules take in place of a key; its log likelihood ratio; and the guide now. Both
+        numbers are NaN if the guide is, here or after a possible jump.
     """
     process: Any = problem.dynamics
-    rates = _rates(problem, state)
+    rates = lax.optimization_barrier(_rates(problem, state))
     total, is_possible = rates.sum(), rates > 0
-    here, there = guide(state), jax.vmap(guide)(_successors(problem, state))
+
+    def height(state: PathState) -> Array:
+        ending = RULES.inspect(problem, state).ending
+        return jnp.where(ending == IN_B, 0, jnp.where(ending == IN_A, -jnp.inf, guide(state)))
+
+    here, there = guide(state), jax.vmap(height)(_successors(problem, state))
     gain = jnp.where(is_possible & (there != here), there - here, 0).astype(rates.dtype)
-    is_nan = jnp.isnan(gain)
-    factors = jnp.exp(jnp.clip(jnp.where(is_nan, 0, gain), _LOWEST_LOG_FACTOR, _HIGHEST_LOG_FACTOR))
+    is_lost = jnp.isnan(gain).any()
+    gain = jnp.where(jnp.isnan(gain) | (pull == 0), 0, gain)
+    factors = jnp.exp(jnp.clip(gain, _LOWEST_LOG_FACTOR, _HIGHEST_LOG_FACTOR))
     ceiling = total
     if problem.horizon is not None:  # a jump must be able to come in time
         ceiling += 1 / jnp.maximum(jumping.time_left(state.clock, problem.horizon), 1e-30)
@@ -46,17 +69,15 @@ def tilted_step(
     tilted = lax.optimization_barrier(tilted)
 
     is_timed = depends_on_time(problem)
-    drawn, wait = jumping.draw(key, tilted, None if is_timed else total)
-    move = jumping.move(process, problem.horizon, state.x, state.clock, drawn, wait)
-    chosen = np.arange(len(rates)) == move.fired.code
-    ratio = jnp.where(chosen, rates / tilted, 0).sum()
+    drawn = jumping.draw(key, tilted, None if is_timed else total)
+    _, code, wait = jumping.cut_short(process, problem.horizon, state.clock, *drawn)
+    ratio = jnp.where(np.arange(len(rates)) == code, rates / tilted, 0).sum()
     if is_timed:
-        log_ratio = jnp.log(jnp.where(chosen.any(), ratio, 1)) + (tilted - rates).sum() * move.wait
+        log_ratio = jnp.log(jnp.where(code >= 0, ratio, 1)) + (tilted - rates).sum() * wait
     else:
         log_ratio = jnp.log(ratio * (tilted.sum() / total))
-        log_ratio = jnp.where(chosen.any(), log_ratio, 0)
-    log_ratio = jnp.where(is_nan.any(), jnp.nan, jnp.where(drawn >= 0, log_ratio, 0))
-    return moved_on(observables, problem, state, move), log_ratio
+    log_ratio = jnp.where(drawn.code >= 0, log_ratio, 0)
+    return drawn, jnp.where(is_lost, jnp.nan, log_ratio), jnp.where(is_lost, jnp.nan, here)
 
 
 def jump_log_density(problem: Transition, before: PathState, after: PathState) -> Array:
