@@ -28,6 +28,9 @@ State = tuple[Array, ...]
 GOING, IN_A, IN_B, IDLE = 0, -1, -2, -3
 
 _LARGEST_SPLIT_STATE = 32
+_LONGEST_SPLIT_JUMP = (
+    6000  # operations; a jump is all scalars, and whole it takes ten times as long
+)
 _WORD, _RUN, _FLAG = (jax.ShapeDtypeStruct((), kind) for kind in (np.uint32, np.int32, np.bool_))
 
 
@@ -194,7 +197,7 @@ class Chain:
         """The function as the lanes run it."""
         function = self.functions[name]
         if self.layout.split:
-            function = function.over_components()
+            function = function.over_components(insists=self.layout.network is not None)
         return function.streamlined(self.layout.is_alone) if self.layout.on_cpu else function
 
     def _apply(self, name: str, *arrays: Array) -> tuple[Array, ...]:
@@ -248,7 +251,10 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
 
     sizes = [leaf.size for leaf in leaves]
     small = min(sizes) > 0 and sum(sizes) <= _LARGEST_SPLIT_STATE
-    split = small and functions["step"].program.is_small and not functions["step"].calls_host
+    program = functions["step"].program
+    has_jumps = isinstance(problem.dynamics, JumpProcess)
+    is_short = program.operations <= _LONGEST_SPLIT_JUMP if has_jumps else program.is_small
+    split = small and is_short and not functions["step"].calls_host
     z_max = -np.inf if problem.z_max is None else problem.z_max
     z_max = z_max.astype(level.dtype) if isinstance(z_max, Array) else level.dtype.type(z_max)
     dynamics = problem.dynamics

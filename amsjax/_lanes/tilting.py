@@ -10,13 +10,22 @@ from jax import Array, lax
 
 from amsjax._lanes import jumping
 from amsjax._lanes.chain import IN_A, IN_B
-from amsjax._lanes.rules import RULES, Observables, PathState, context_of, depends_on_time, moved_on, path_rules
+from amsjax._lanes.rules import (
+    RULES,
+    Observables,
+    PathState,
+    context_of,
+    depends_on_time,
+    moved_on,
+    path_rules,
+)
 from amsjax._problems.transition import Transition
 
 # A poor guide must starve no reaction. So a rate falls by a bounded factor, and rises to at most a
 # multiple of all the plain rates together, however small its own share was.
 _LOWEST_LOG_FACTOR, _HIGHEST_LOG_FACTOR = -6.0, 60.0
 _MOST_TOTALS = 8.0
+_MOST_WRITTEN_OUT = 12  # reactions; one at a time, the lanes stay on the last axis
 
 
 def tilted_step(
@@ -56,7 +65,7 @@ def tilted_draw(
         ending = RULES.inspect(problem, state).ending
         return jnp.where(ending == IN_B, 0, jnp.where(ending == IN_A, -jnp.inf, guide(state)))
 
-    here, there = guide(state), jax.vmap(height)(_successors(problem, state))
+    here, there = guide(state), _after_each(problem, state, height)
     gain = jnp.where(is_possible & (there != here), there - here, 0).astype(rates.dtype)
     is_lost = jnp.isnan(gain).any()
     gain = jnp.where(jnp.isnan(gain) | (pull == 0), 0, gain)
@@ -90,7 +99,7 @@ def jump_log_density(problem: Transition, before: PathState, after: PathState) -
     _refuse_derivatives((process.stops, process._events))
     rates = _rates(problem, before)
     jumped = after.fired.code >= 0
-    leads_there = (_successors(problem, before).x == after.x).all(axis=1)
+    leads_there = _after_each(problem, before, lambda state: (state.x == after.x).all())
     log_rate = jnp.log(jnp.where(jumped, jnp.where(leads_there, rates, 0).sum(), 1))
     if not depends_on_time(problem):
         return log_rate - jnp.log(jnp.where(jumped, rates.sum(), 1))
@@ -103,18 +112,23 @@ def _rates(problem: Transition, state: PathState) -> Array:
     return jumping.rates_at(process, state.x, state.clock, context_of(problem, state))
 
 
-def _successors(problem: Transition, state: PathState) -> PathState:
-    """The state after each reaction, were it to fire at once. It has the totals of `state`."""
+def _after_each(
+    problem: Transition, state: PathState, function: Callable[[PathState], Array]
+) -> Array:
+    """`function` of the state after each reaction, were it to fire at once."""
     process: Any = problem.dynamics
     x, clock = state.x, state.clock
 
-    def after(jump: Array, code: Array) -> PathState:
+    def after(jump: Array, code: Array) -> Array:
         y, code = jumping.after_events(process, x, clock, x + jump, clock, code)
         move = jumping.Move(y, clock, jumping.Fired(code), 0.0)
-        return moved_on({}, problem, state, move)._replace(totals=state.totals)
+        return function(moved_on({}, problem, state, move)._replace(totals=state.totals))
 
     codes: Any = np.arange(len(process.jumps), dtype=np.int32)
-    return jax.vmap(after)(process.jumps.astype(x.dtype), codes)
+    jumps = process.jumps.astype(x.dtype)
+    if len(jumps) > _MOST_WRITTEN_OUT:
+        return jax.vmap(after)(jumps, codes)
+    return jnp.stack(list(map(after, jumps, codes)))
 
 
 def _refuse_derivatives(numbers: Any) -> None:

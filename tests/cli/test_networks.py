@@ -16,6 +16,7 @@ def model(tmp_path):
     return str(tmp_path / "model.xml")
 
 
+@pytest.mark.extended
 def test_a_probability_by_a_horizon(model, capsys):
     flags = "--until", "X >= 15", "--horizon", "2", "--set", "birth=3", "--json"
     assert execute(["run", model, *flags]) == 0
@@ -24,7 +25,7 @@ def test_a_probability_by_a_horizon(model, capsys):
     assert_meets(result["probability"], result["std_error"], exact, resolving=0.1)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 @pytest.mark.parametrize(("top", "method"), [(8, "ams"), (22, "transition_time")])
 def test_a_mean_time_whether_or_not_it_is_rare(model, capsys, top, method):
     assert execute(["run", model, "--until", f"X >= {top}", "--json"]) == 0

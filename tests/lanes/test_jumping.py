@@ -47,6 +47,7 @@ def test_horizon_and_observables_are_in_model_time():
         assert_meets(mean.value, mean.std_error, exact, resolving=0.01)
 
 
+@pytest.mark.extended
 def test_transition_time_is_in_model_time():
     problem = dataclasses.replace(CLIMB, horizon=None, in_a=lambda x: x[0] <= 4)
     result = amsjax.transition_time(KEY, problem, n_runs=1024)
@@ -75,7 +76,7 @@ def test_reactive_paths_have_times():
     assert ax.get_xlabel() == "time" and ax.lines[0].get_xdata().max() < 2
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_fixed_levels_run_it():
     estimate = amsjax.fixed_effort(KEY, CLIMB, levels=[6, 8, 10, 12, 13, 14], n_runs=400)
     assert_unbiased(estimate, chance_by(2.0, 4, 16), resolving=0.2)
@@ -88,7 +89,7 @@ def test_a_state_with_no_way_out_ends_the_path():
     assert_unbiased(estimate, 0.5 / (1.5**6 - 1), resolving=0.05)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_a_dead_end_makes_a_mean_time_an_error():
     ruin = JumpProcess(lambda x: x[0] * jnp.array([1.0, 1.5]), [[1], [-1]])
     problem = Transition(ruin, [2], lambda x: x[0], lambda x: x[0] <= 1, z_max=9)
@@ -149,6 +150,7 @@ def test_the_clock_counts_a_wait_of_a_billionth_of_the_time():
     assert_meets(jax.device_get(end.clock).total() - 1e6, 0.1**0.5, 100, resolving=0.02)
 
 
+@pytest.mark.extended
 def test_rates_change_at_stops():
     process = JumpProcess(lambda x, t: [jnp.where(t >= 1, 5.0, 0.0)], [[1]], stops=[1.0])
     states = amsjax.simulate(KEY, process, [0.0], times=[1, 3], n_samples=10_000)

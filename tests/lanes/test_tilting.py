@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import amsjax
 from amsjax import JumpProcess, Transition
 from amsjax._lanes.chain import GOING, IN_B
 from amsjax._lanes.rules import RULES
 from amsjax._lanes.tilting import jump_log_density, tilted_step
 from tests.support.networks import chance_by, immigration
-from tests.support.statistics import assert_meets, mean_and_error
+from tests.support.statistics import assert_meets, assert_unbiased, mean_and_error
 
 KEY = jax.random.key(0)
 
@@ -85,3 +86,37 @@ def test_the_time_of_a_stop_has_no_derivative():
     state = RULES.begin(problem(1.0), KEY, 0)
     with pytest.raises(TypeError, match="moves an event or a stop"):
         jax.grad(lambda stop: jump_log_density(problem(stop), state, state))(1.0)
+
+
+def test_the_density_gives_the_derivative_of_a_probability():
+    def problem(death):
+        return Transition(immigration(4.0, death), [4], in_b=lambda x: x[0] >= 7, horizon=0.5)
+
+    def one_step(state, key):
+        going = RULES.inspect(problem(1.0), state).ending == GOING
+        new = RULES.step(problem(1.0), key, state, going)
+        score = jax.grad(lambda death: jump_log_density(problem(death), state, new))(1.0)
+        return jax.tree.map(lambda a, b: jnp.where(going, a, b), (new, score), (state, 0.0))
+
+    def path(key):
+        first = RULES.begin(problem(1.0), key, 0)
+        end, scores = jax.lax.scan(one_step, first, jax.random.split(key, 24))
+        return scores.sum() * (RULES.inspect(problem(1.0), end).ending == IN_B)
+
+    slopes = jax.jit(jax.vmap(path))(jax.random.split(KEY, 100_000))
+    exact = (chance_by(0.5, 4, 7, death=1.001) - chance_by(0.5, 4, 7, death=0.999)) / 0.002
+    assert_meets(*mean_and_error(slopes), exact, resolving=0.06)
+
+
+RARE = Transition(immigration(), [4], in_b=lambda x: x[0] >= 20, horizon=1.0)
+
+
+@pytest.mark.extended
+def test_guided_tilts_the_rates():
+    estimate = amsjax.guided(KEY, RARE, guide=lambda x: 1.4 * (x[0] - 20.0), n_runs=256)
+    assert_unbiased(estimate, chance_by(1.0, 4, 20), resolving=0.1)
+
+
+@pytest.mark.slow
+def test_a_learned_guide():
+    assert_unbiased(amsjax.guided(KEY, RARE, n_runs=256), chance_by(1.0, 4, 20), resolving=0.03)

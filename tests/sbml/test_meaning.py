@@ -150,7 +150,7 @@ def test_events_set_each_other_off(read):
         read(immigration_file(edit=loop))
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_faults_while_running_name_the_element(read):
     def run(network):
         amsjax.simulate(KEY, network.dynamics, network.start, times=[100])
