@@ -95,7 +95,8 @@ def describe(estimate: amsjax.Estimate, notes: tuple[str, ...]) -> tuple[str, di
         time = estimate.mean_time, estimate.mean_time_std_error, estimate.mean_time_interval()
     elif _TIME in estimate.observables:
         mean = estimate.observables[_TIME].overall
-        time = float(mean.value), float(mean.std_error), tuple(map(float, mean.interval()))
+        low, high = mean.interval()
+        time = float(mean.value), float(mean.std_error), (float(low), float(high))
         text = "mean time     {:.5g} ± {:.2g} (95% interval {:.4g} to {:.4g})\n".format(
             *time[:2], *time[2]
         )

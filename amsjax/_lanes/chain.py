@@ -28,9 +28,7 @@ State = tuple[Array, ...]
 GOING, IN_A, IN_B, IDLE = 0, -1, -2, -3
 
 _LARGEST_SPLIT_STATE = 32
-_LONGEST_SPLIT_JUMP = (
-    6000  # operations; a jump is all scalars, and whole it takes ten times as long
-)
+_LONGEST_SPLIT_JUMP = 6000  # operations; a jump is all scalars, and far slower whole
 _WORD, _RUN, _FLAG = (jax.ShapeDtypeStruct((), kind) for kind in (np.uint32, np.int32, np.bool_))
 
 

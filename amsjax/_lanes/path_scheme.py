@@ -56,8 +56,8 @@ _FAILURES = {
     ),
     Status.BAD_EVENT: (
         "{culprit} failed at the state {state}: it set a count to what is no whole number from 0 "
-        "up, or events set each other off without end. Round its value with floor, or break the "
-        "loop."
+        "to 2²⁴ (2⁵³ with jax_enable_x64), or events set each other off without end. Round its "
+        "value with floor, or break the loop."
     ),
     Status.NO_WAY_OUT: (
         "no reaction can fire at the state {state}, so a path may never reach B, and the mean time "

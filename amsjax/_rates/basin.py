@@ -29,7 +29,7 @@ class Survey(NamedTuple):
 def survey(key: Any, problem: Transition) -> Survey:
     """The problem is a jump process with no A and no horizon."""
     problem = without_dead_ends(problem, needs_a=False)
-    chain, paths = trace_chain(problem, RULES), np.arange(_PATHS, dtype=np.int32)
+    chain, paths = trace_chain(problem, RULES), indices(_PATHS)
     root = root_key(side_key(side_key(side_key(key))))
     state = jax.jit(lambda chain: chain.begin(stream_key(root, paths, 0), paths))(chain)
     levels, arrivals = [], []

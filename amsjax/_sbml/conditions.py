@@ -32,10 +32,13 @@ def condition(network: Network, name: str, text: str) -> Condition:
             return Term("parameter", value=symbol)
         raise ValueError(f"{symbol} is no species or parameter.{hint(symbol, model.amounts)}")
 
+    known = libsbml.Model(3, 2)  # or a species called Pi would be read as π
+    for symbol in (*model.amounts, *model.parameters):
+        known.createParameter().setId(symbol)
     with naming(name):
         if len(text) > _LONGEST:
             raise ValueError(f"it is longer than the limit of {_LONGEST:,} characters.")
-        if (tree := libsbml.parseL3Formula(text)) is None:
+        if (tree := libsbml.parseL3FormulaWithModel(text, known)) is None:
             raise ValueError(
                 f'cannot read {text!r}. Compare with <, <=, >, >=, == or !=, as in "X >= 150", and '
                 "join with && or ||."

@@ -96,7 +96,8 @@ class Events:
         for k, (e, i) in enumerate(self._targets):
             value, fits = values[k], jnp.isfinite(values[k])
             if i < self._n_counts:
-                value, fits = value.round(), is_whole(value) & (value >= 0)
+                is_exact = value <= 2 ** (jnp.finfo(value.dtype).nmant + 1)
+                value, fits = value.round(), is_whole(value) & (value >= 0) & is_exact
             x = jnp.where((turn == e) & fits & (np.arange(len(x)) == i), value.astype(x.dtype), x)
             is_sound &= fits | (turn != e)
         return x, is_sound

@@ -10,7 +10,15 @@ import numpy as np
 
 from amsjax._sbml.events import Event, Events
 from amsjax._sbml.symbols import Symbols, naming
-from amsjax._sbml.terms import COMPARISONS, TIME, Formulas, Term, constant_value, within
+from amsjax._sbml.terms import (
+    COMPARISONS,
+    TIME,
+    Formulas,
+    Term,
+    constant_value,
+    within,
+    without_divisors,
+)
 
 _MOST_PAIRS = 2**24  # reactions × species
 _MOST_TERMS = 1_000_000
@@ -36,10 +44,11 @@ def model_of(sbml: Any) -> Model:
     _refuse_the_unsupported(sbml)
     names = Symbols(sbml)
     n_species = _choose_entries(sbml, names)
-    laws, changes, stops = [], [], []
+    laws, changes = [], []
+    stops: list[tuple[Term, bool]] = []
     for r, (name, reaction) in enumerate(names.reactions.items()):
         with naming(f"reaction {name}"):
-            laws.append(names.value(name))
+            laws.append(without_divisors(names.value(name)))
             stops += switching_times(laws[-1])
             own = list(_changes(reaction, names))
             changes += [(r, *change) for change in own]

@@ -82,8 +82,9 @@ class Network:
         x, failed = model.events.at_start(model.events.formulas.constants(values), x)
         if not is_traced(failed) and failed >= 0:
             raise ValueError(
-                f"event {model.events.events[failed].name} fails at the start: it sets a count to "
-                "what is no whole number from 0 up, or events set each other off without end."
+                f"event {model.events.events[int(failed)].name} fails at the start: it sets a "
+                "count to what is no whole number from 0 up, or events set each other off without "
+                "end."
             )
         return x
 

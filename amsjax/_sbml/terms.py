@@ -42,8 +42,6 @@ def entry(index: int) -> Term:
 
 def apply(kind: str, *parts: Term) -> Term:
     """Constant factors are gathered, so that 6e23 × 1e-15 × 1e-30 is worked out in float64."""
-    if kind == "divide" and parts[0].varies and not parts[1].varies:
-        return apply("times", parts[0], apply("divide", number(1), parts[1]))
     if kind in ("plus", "times"):
         parts = tuple(q for p in parts for q in (p.parts if p.kind == kind else [p]))
         fixed, varying = ([p for p in parts if p.varies == side] for side in (False, True))
@@ -58,6 +56,17 @@ def apply(kind: str, *parts: Term) -> Term:
             "levels."
         )
     return Term(kind, parts, None, any(p.varies for p in parts), size, depth)
+
+
+def without_divisors(term: Term) -> Term:
+    """A product with its constant divisors among its factors. It rounds otherwise, which suits a
+    rate, but no argument of a comparison or of floor."""
+    if term.kind == "times":
+        return apply("times", *map(without_divisors, term.parts))
+    if term.kind == "divide" and term.varies and not term.parts[1].varies:
+        inverse = apply("divide", number(1), term.parts[1])
+        return apply("times", without_divisors(term.parts[0]), inverse)
+    return term
 
 
 def within(term: Term) -> Iterator[Term]:
@@ -200,7 +209,8 @@ class Formulas:
             values = [value(part, leaves) for part in form[1:]]
             return values[0] ** form[0] if isinstance(form[0], int) else _operate(form[0], values)
 
-        pieces, order = [], []
+        pieces = []
+        order: list[int] = []
         for form, members in self._alike.items():
             places, rows = zip(*members, strict=True)
             order += places

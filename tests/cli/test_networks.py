@@ -6,7 +6,7 @@ import pytest
 import amsjax
 from amsjax._cli.main import execute
 from amsjax._sbml.conditions import Z_MAX, condition
-from tests.support.networks import chance_by, immigration_file, mean_time
+from tests.support.networks import chance_by, immigration_file, mean_time, sbml
 from tests.support.statistics import assert_meets
 
 
@@ -50,6 +50,12 @@ def test_conditions_and_their_coordinates(model, text, members):
     assert np.flatnonzero(goal.holds(states)).tolist() == members
     assert np.flatnonzero(goal.level(states) > Z_MAX).tolist() == members
     assert goal.level(states[4]) < goal.level(states[members[0] + (1 if members[0] == 0 else -1)])
+
+
+def test_a_species_hides_a_constant_of_its_name(tmp_path):
+    (tmp_path / "model.xml").write_text(sbml({"Pi": 0}, {"r": ([], ["Pi"], "1")}))
+    goal = condition(amsjax.read_sbml(tmp_path / "model.xml"), "--until", "Pi > 4")
+    assert goal.holds(np.array([[4], [5]])).tolist() == [False, True]
 
 
 @pytest.mark.parametrize(

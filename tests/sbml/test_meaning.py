@@ -79,6 +79,7 @@ def test_mathematics(read):
         "max(X, 1, 7) + min(X, 9) + rem(X, 3) + quotient(X, 3)": 13,
         "(X > 1) + (X > 2) + xor(X > 1, true) + sec(X - 4) + pi": 3 + math.pi,
         "X * 1e-30 * avogadro * 1e-30 * avogadro": 4 * 6.02214179e-7**2,
+        "floor((X + 37) / 41) + ((X + 11) / 3 > 5)": 1,
         " + ".join(["X"] * 400): 1600,
         **{f"{i} * X * (X - {i / 4})": i * (16 - i) for i in range(1, 11)},
     }

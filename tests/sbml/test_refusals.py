@@ -24,9 +24,9 @@ def circular(model):
 
 def doubling(model):
     fill(model.createFunctionDefinition(), Id="f0", Math="lambda(x, x - x)")
-    for i in range(1, 60):
+    for i in range(1, 30):
         fill(model.createFunctionDefinition(), Id=f"f{i}", Math=f"lambda(x, f{i - 1}(f{i - 1}(x)))")
-    law("f59(X)")(model)
+    law("f29(X)")(model)
 
 
 @pytest.mark.parametrize(
