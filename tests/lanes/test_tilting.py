@@ -120,3 +120,14 @@ def test_guided_tilts_the_rates():
 @pytest.mark.slow
 def test_a_learned_guide():
     assert_unbiased(amsjax.guided(KEY, RARE, n_runs=256), chance_by(1.0, 4, 20), resolving=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guide", [None, lambda x: 1.2 * (x[0] - 16.0)])
+def test_sensitivity_in_a_rate_constant(guide):
+    def problem(death):
+        return Transition(immigration(4.0, death), [4], lambda x: x[0], z_max=15, horizon=2.0)
+
+    found = amsjax.sensitivity(KEY, problem, 1.0, n_runs=256, guide=guide)
+    exact = math.log(chance_by(2, 4, 16, death=1.001) / chance_by(2, 4, 16, death=0.999)) / 0.002
+    assert_meets(found.log_gradient, found.log_gradient_std_error, exact, resolving=0.06)
