@@ -12,6 +12,7 @@ from jax import Array
 
 from amsjax._driver.tuning import Workload, default_target
 from amsjax._problems import streams
+from amsjax._problems.jumps import JumpProcess, Labels
 from amsjax._problems.transition import Transition
 from amsjax._xla.dataflow import has_racing_scatter
 from amsjax._xla.jaxprs import is_key, shape_of
@@ -27,6 +28,7 @@ State = tuple[Array, ...]
 GOING, IN_A, IN_B, IDLE = 0, -1, -2, -3
 
 _LARGEST_SPLIT_STATE = 32
+_LONGEST_SPLIT_JUMP = 6000  # operations; a jump is all scalars, and far slower whole
 _WORD, _RUN, _FLAG = (jax.ShapeDtypeStruct((), kind) for kind in (np.uint32, np.int32, np.bool_))
 
 
@@ -67,6 +69,7 @@ class Layout(NamedTuple):
     caveats: tuple[str, ...]  # on the problem, for the shapes of this state
     keyed_step: Program | None  # the user's own step, where ours takes its normals instead
     is_alone: bool = False  # whether the functions are applied to one lane at a time
+    network: Labels | None = None  # if it is a jump process
 
 
 @jax.tree_util.register_dataclass
@@ -192,7 +195,7 @@ class Chain:
         """The function as the lanes run it."""
         function = self.functions[name]
         if self.layout.split:
-            function = function.over_components()
+            function = function.over_components(insists=self.layout.network is not None)
         return function.streamlined(self.layout.is_alone) if self.layout.on_cpu else function
 
     def _apply(self, name: str, *arrays: Array) -> tuple[Array, ...]:
@@ -246,7 +249,10 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
 
     sizes = [leaf.size for leaf in leaves]
     small = min(sizes) > 0 and sum(sizes) <= _LARGEST_SPLIT_STATE
-    split = small and functions["step"].program.is_small and not functions["step"].calls_host
+    program = functions["step"].program
+    has_jumps = isinstance(problem.dynamics, JumpProcess)
+    is_short = program.operations <= _LONGEST_SPLIT_JUMP if has_jumps else program.is_small
+    split = small and is_short and not functions["step"].calls_host
     z_max = -np.inf if problem.z_max is None else problem.z_max
     z_max = z_max.astype(level.dtype) if isinstance(z_max, Array) else level.dtype.type(z_max)
     dynamics = problem.dynamics
@@ -261,6 +267,7 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
         dynamics._is_noiseless,
         dynamics._caveats(state.x),
         keyed_step,
+        network=dynamics._names if isinstance(dynamics, JumpProcess) else None,
     )
     return Chain(functions, z_max, layout)
 
