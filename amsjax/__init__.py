@@ -30,11 +30,13 @@ from amsjax._problems.exceedance import Exceedance
 from amsjax._problems.external import external_score, external_step
 from amsjax._problems.formula import Formula
 from amsjax._problems.inputs import Independent, Sampler, StandardNormal
+from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
 from amsjax._rates.return_times import return_times
 from amsjax._rates.transition_time import transition_time
 from amsjax._reactive import reactive_paths
+from amsjax._sbml.network import read_sbml
 from amsjax._sensitivity import sensitivity
 from amsjax._static.methods import last_particle, subset_simulation
 from amsjax._static.quantiles import Quantile, quantile
@@ -49,6 +51,7 @@ __all__ = [
     "Exceedance",
     "Formula",
     "Independent",
+    "JumpProcess",
     "MarkovChain",
     "ModelCount",
     "Observable",
@@ -84,6 +87,7 @@ __all__ = [
     "quantile",
     "reactive_paths",
     "read_dimacs",
+    "read_sbml",
     "return_times",
     "save_coordinate",
     "sensitivity",

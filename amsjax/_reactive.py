@@ -23,8 +23,9 @@ from amsjax._guiding import given_or_learned, guided
 from amsjax._lanes.chain import trace_chain
 from amsjax._lanes.family import Births, FamilyTree, Lineage, WeighedFamilyTree, lineages_to_b
 from amsjax._lanes.retracing import retrace
-from amsjax._lanes.rules import RULES
+from amsjax._lanes.rules import path_rules
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
 
@@ -43,6 +44,7 @@ class Paths:
             ancestor share their beginning (Bréhier, Remark 5.4).
         stride: The steps between two states that are kept.
         estimate: The estimate from the same runs.
+        times: For a `JumpProcess`, the time of each of `states`; otherwise None.
     """
 
     states: list[Any]
@@ -52,6 +54,7 @@ class Paths:
     ancestor: np.ndarray
     stride: int
     estimate: Estimate
+    times: list[Any] | None = None
 
     @property
     def weights(self) -> np.ndarray:
@@ -112,7 +115,9 @@ def reactive_paths(
     )
     how = Options.of("reactive_paths", options)
     require_host("reactive_paths", (key, problem))
-    chain = trace_chain(require_transition(problem, needs_coordinate=guide is None), RULES)
+    require_transition(problem, needs_coordinate=guide is None)
+    has_jumps = isinstance(problem.dynamics, JumpProcess)
+    chain = trace_chain(problem, path_rules({}, timed=has_jumps))
     if not can_replay(chain):
         raise ValueError(
             "This step adds into an array at repeated indices, as the gradient of x[index] does, "
@@ -153,6 +158,7 @@ def reactive_paths(
         lineages += found
     steps = np.array([sum(lineage.steps) for lineage in lineages], np.int64)
     state_bytes = tree_bytes(jax.tree.unflatten(chain.layout.tree, chain.layout.leaves).x)
+    state_bytes += 8 * has_jumps  # its time
     fitting = _those_that_fit((-(-steps // stride) + 1) * state_bytes, max_bytes)
     paths = retrace(
         scheme.stepper.for_filming(),
@@ -161,14 +167,16 @@ def reactive_paths(
         stride,
     )
     kept = dict(zip(fitting, paths, strict=True))
+    whole = [kept.get(i) for i in range(len(runs))]
     return Paths(
-        [kept.get(i) for i in range(len(runs))],
+        [path and path.x for path in whole],
         steps,
         np.array(log_weights),
         np.array(runs, np.int64),
         np.array([lineage.streams[0] for lineage in lineages], np.int64),
         stride,
         estimate,
+        [path and path.clock.total() for path in whole] if has_jumps and guide is None else None,
     )
 
 

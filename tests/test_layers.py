@@ -17,7 +17,7 @@ LAYERS = [
     {"_learning", "theory", "_compare", "_monte_carlo", "variants"},
     {"_guiding"},
     {"_design", "_rates", "_reactive", "_sensitivity"},
-    {"plot", "models"},
+    {"_sbml", "plot", "models"},
     {"__init__"},
     {"_cli"},
     {"__main__"},

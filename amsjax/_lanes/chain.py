@@ -28,7 +28,7 @@ State = tuple[Array, ...]
 GOING, IN_A, IN_B, IDLE = 0, -1, -2, -3
 
 _LARGEST_SPLIT_STATE = 32
-_LONGEST_SPLIT_JUMP = 6000  # operations; a jump is all scalars, and far slower whole
+_LONGEST_SPLIT = 6000  # operations, of a step that is far slower whole: a jump, or a steered one
 _WORD, _RUN, _FLAG = (jax.ShapeDtypeStruct((), kind) for kind in (np.uint32, np.int32, np.bool_))
 
 
@@ -53,6 +53,7 @@ class Rules:
     inspect: Callable[[Any, Any], Sighting]  # (problem, state) -> sighting
     # Whatever else a method needs, by name: (problem, state, level) -> pytree.
     extras: Mapping[str, Callable[[Any, Any, Array], Any]] = dataclasses.field(default_factory=dict)
+    is_long: bool = False  # whether the step is several times the user's own
 
 
 class Layout(NamedTuple):
@@ -69,6 +70,7 @@ class Layout(NamedTuple):
     caveats: tuple[str, ...]  # on the problem, for the shapes of this state
     keyed_step: Program | None  # the user's own step, where ours takes its normals instead
     is_alone: bool = False  # whether the functions are applied to one lane at a time
+    insists: bool = False  # on rewriting functions over scalars, although they are not small
     network: Labels | None = None  # if it is a jump process
 
 
@@ -195,7 +197,7 @@ class Chain:
         """The function as the lanes run it."""
         function = self.functions[name]
         if self.layout.split:
-            function = function.over_components(insists=self.layout.network is not None)
+            function = function.over_components(self.layout.insists)
         return function.streamlined(self.layout.is_alone) if self.layout.on_cpu else function
 
     def _apply(self, name: str, *arrays: Array) -> tuple[Array, ...]:
@@ -250,8 +252,8 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
     sizes = [leaf.size for leaf in leaves]
     small = min(sizes) > 0 and sum(sizes) <= _LARGEST_SPLIT_STATE
     program = functions["step"].program
-    has_jumps = isinstance(problem.dynamics, JumpProcess)
-    is_short = program.operations <= _LONGEST_SPLIT_JUMP if has_jumps else program.is_small
+    insists = rules.is_long or isinstance(problem.dynamics, JumpProcess)
+    is_short = program.operations <= _LONGEST_SPLIT if insists else program.is_small
     split = small and is_short and not functions["step"].calls_host
     z_max = -np.inf if problem.z_max is None else problem.z_max
     z_max = z_max.astype(level.dtype) if isinstance(z_max, Array) else level.dtype.type(z_max)
@@ -267,6 +269,7 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
         dynamics._is_noiseless,
         dynamics._caveats(state.x),
         keyed_step,
+        insists=insists,
         network=dynamics._names if isinstance(dynamics, JumpProcess) else None,
     )
     return Chain(functions, z_max, layout)

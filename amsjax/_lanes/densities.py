@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from amsjax._lanes.rules import RULES, PathState, context_of
+from amsjax._lanes.tilting import jump_log_density
 from amsjax._problems import streams
 from amsjax._problems.calling import Context
 from amsjax._problems.dynamics import (
@@ -18,6 +19,7 @@ from amsjax._problems.dynamics import (
     OverdampedLangevin,
     UnderdampedLangevin,
 )
+from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.transition import Transition
 from amsjax._xla.jaxprs import is_key
 from amsjax._xla.kernels import indices
@@ -49,6 +51,8 @@ def blind_spot(problem: Transition, state: PathState) -> str | None:
 
 def log_density(problem: Transition, noise: Array, old: PathState, new: PathState) -> Array:
     """For states that have a clock. A fixed start is one of the problem's numbers."""
+    if isinstance(problem.dynamics, JumpProcess):
+        return jump_log_density(problem, old, new)
     if blind_spot(problem, old):  # and so no parameter is in the step
         return jnp.zeros(())
     dynamics: Any = problem.dynamics

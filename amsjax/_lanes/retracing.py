@@ -38,7 +38,7 @@ class Progress(NamedTuple):
 def retrace(
     stepper: Stepper, runs: Sequence[int], lineages: Sequence[Lineage], stride: int
 ) -> list[Any]:
-    """Every `stride`-th state of each path, and its last one."""
+    """Every `stride`-th state of each path, and its last one, as the rules see them."""
     by_length = sorted(range(len(runs)), key=lambda i: sum(lineages[i].steps))
     width = 1 << max((len(lineage.steps) for lineage in lineages), default=0).bit_length()
     paths: list[Any] = [None] * len(runs)
@@ -46,7 +46,7 @@ def retrace(
         batch = by_length[first : first + stepper.tuning.lanes]
         routes = _routes([(runs[i], lineages[i]) for i in batch], stepper.tuning.lanes, width)
         for i, path in zip(batch, _follow(stepper, routes, len(batch), stride), strict=True):
-            paths[i] = stepper.chain.unflatten(path)
+            paths[i] = stepper.chain.unflatten_all(path)
     return paths
 
 

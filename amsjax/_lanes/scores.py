@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from amsjax._checks import is_traced, refuse_derivatives_of
 from amsjax._lanes import densities
 from amsjax._lanes.chain import Rules
+from amsjax._lanes.jumping import Draw
 from amsjax._lanes.rules import PathState, context_of, membership, path_rules
 from amsjax._problems.observables import Observable
 from amsjax._problems.pinning import pinned
@@ -44,6 +45,7 @@ class Scoring(NamedTuple):
 
         def step(problem: Transition, noise: Any, old: PathState, live: Array) -> PathState:
             new = rules.step(problem, noise, old, live)
+            noise = jax.random.key(0) if isinstance(noise, Draw) else noise  # which goes unread
             slope = self.slope(noise, old._replace(totals={}), new._replace(totals={}))
             slope = jnp.where(jnp.abs(slope) < densities.NO_SLOPE, slope, jnp.nan)
             return new._replace(totals={SCORE: old.totals[SCORE] + slope.astype(float)})

@@ -22,8 +22,10 @@ from jax import Array, lax
 from amsjax._errors import Status
 from amsjax._lanes.chain import GOING, Rules, Sighting, State
 from amsjax._lanes.rules import PathState, context_of
+from amsjax._lanes.tilting import tilted_draw
 from amsjax._problems import streams
 from amsjax._problems.calling import call, real_scalar
+from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.transition import Transition
 from amsjax._xla.jaxprs import is_key
 from amsjax._xla.normals import as_function_of_normals
@@ -68,7 +70,7 @@ class Steering:
 
     @property
     def rules(self) -> Rules:
-        return Rules(self.begin, self.noise_size, self.step, self.inspect, self.plain.extras)
+        return Rules(self.begin, self.noise_size, self.step, self.inspect, self.plain.extras, True)
 
     def begin(self, problem: Transition, key: Array, run: Array) -> Steered:
         """Half of the Gaussian starts are drawn wider, as B may owe much to rare ones."""
@@ -98,7 +100,10 @@ class Steering:
         move, ahead = self._move(problem, old.now, live)[1], getattr(self.guide, "_ahead", None)
         height_at = functools.partial(_height, self.guide, problem)
         log_ratio: Any = 0
-        if is_key(noise):
+        if isinstance(problem.dynamics, JumpProcess):
+            drawn, log_ratio, height = tilted_draw(problem, height_at, noise, old.now, old.pull)
+            new = move(drawn)
+        elif is_key(noise):
             height, new = height_at(old.now), move(noise)
         else:
             height, shift = _value_and_shift(

@@ -30,7 +30,7 @@ from amsjax._lanes.observer import Observer
 from amsjax._lanes.rules import RULES, depends_on_time
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
 from amsjax._problems.transition import Transition
-from amsjax._rates.sampling import TRAJECTORIES, Cycles, Sampling
+from amsjax._rates.sampling import TRAJECTORIES, Cycles, Sampling, without_dead_ends
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -204,6 +204,7 @@ def transition_time(
         )
     require_host("transition_time", (key, problem))
 
+    problem = without_dead_ends(problem)
     sampling = Sampling(key, problem, burn_in, n_kept, max_steps, how)
     cycles = sampling.stationary_cycles()
     _refuse_unreachable(how.rtol, cycles.mean_steps)

@@ -81,6 +81,8 @@ def _quicker(equation: Any) -> Callable[..., Sequence[Any]] | None:
     if name == "jit" and params["name"].startswith("_roll"):
         # Or XLA computes a stencil's input again for each shift, entry by entry.
         return lambda *operands: computed_once(bind(equation, computed_once(operands)))
+    if name == "optimization_barrier":
+        return lambda *operands: computed_once(operands)
     if name == "fft":
         return written_out(equation)
     if name == "pure_callback":

@@ -74,9 +74,9 @@ class Program:
 
 
 @functools.lru_cache(maxsize=256)
-def _over_components(program: Program) -> Program:
+def _over_components(program: Program, insists: bool = False) -> Program:
     """The same program, taking and returning scalars where it took and returned arrays."""
-    if program.is_small:
+    if program.is_small or insists:
         # The rewrite is only for speed. A fault of the program's own shows again without it.
         with contextlib.suppress(Exception), settings.permissive():
             rewritten = _taking_scalars(program, components.evaluate)
@@ -135,9 +135,12 @@ class Traced:
         # Without vmap, a branch stays a branch and an update of one entry stays in place.
         return tuple(jnp.asarray(result)[None] for result in function(*(a[0] for a in arrays)))
 
-    def over_components(self) -> "Traced":
-        """The same function with each argument and result replaced by its entries, in C order."""
-        return Traced(self.operands, _over_components(self.program))
+    def over_components(self, insists: bool = False) -> "Traced":
+        """The same function with each argument and result replaced by its entries, in C order.
+
+        `insists` has it rewritten within, although it is not small.
+        """
+        return Traced(self.operands, _over_components(self.program, insists))
 
     def streamlined(self, is_alone: bool) -> "Traced":
         """The same function of whole arrays, in the form that is quickest on a CPU.
