@@ -23,12 +23,12 @@ _MARKS = {  # UTF-32 first, as its little-endian mark begins like that of UTF-16
 }
 _LITERAL = re.compile(r"[-+]?[0-9]{1,18}")
 _HEADER = re.compile(r"p\s+cnf\s+([0-9]{1,18})\s+([0-9]{1,18})(\s+c.*)?", re.IGNORECASE)
+# A projection, up to its list of variables. One that lists them all changes nothing.
+_PROJECTION = re.compile(r"c\s+t\s+pmc\b.*|c\s+p\s+show\b|(c\s*ind|c\s+show)(?=(\s+[0-9]+)+$)")
 # Lines that change what is to be counted, many of them dressed as comments.
 _OTHER_PROBLEMS = {
     "a projected and weighted": re.compile(r"(c\s+t|p)\s+(pwmc|wpmc|pwcnf|wpcnf)\b"),
-    "a projected": re.compile(
-        r"(c\s+t\s+pmc|p\s+pcnf|c\s+p\s+show)\b|(c\s*ind|c\s+show|vp)(\s+[0-9]+)+$"
-    ),
+    "a projected": re.compile(r"p\s+pcnf\b|vp(\s+[0-9]+)+$"),
     "a weighted": re.compile(
         r"(c\s+t\s+wmc|p\s+wcnf|c\s+p\s+weight)\b|(w|c\s+w|c\s+weights)(\s+[-+.0-9][-+./0-9e]*)+$"
     ),
@@ -41,18 +41,18 @@ def read_dimacs(path: str | os.PathLike[str]) -> Formula:
     """Read a formula from a DIMACS CNF file, plain or compressed with gzip, bzip2 or xz.
 
     Raises:
-        ValueError: With the line's number, if the file is malformed; if it states a projected or
-            weighted problem; or if it has over 1,000,000 variables, 100,000 clauses, 1,000,000
-            literals or 64 MiB of text.
+        ValueError: With the line's number, if the file is malformed; if it states a weighted
+            problem, or a projection that leaves a variable out; or if it has over 1,000,000
+            variables, 100,000 clauses, 1,000,000 literals or 64 MiB of text.
     """
     parser = _Parser()
-    number = 0
     try:
-        for number, line in enumerate(_lines(_contents(path)), 1):  # noqa: B007
+        for line in _lines(_contents(path)):
             parser.read(line)
         return parser.finish()
     except _MalformedError as error:
-        raise ValueError(f"{path}{f', line {number}' if number else ''}: {error}") from None
+        where = f", line {parser.line_number}" if parser.line_number else ""
+        raise ValueError(f"{path}{where}: {error}") from None
 
 
 class _MalformedError(Exception):
@@ -91,9 +91,13 @@ class _Parser:
         self.clauses: list[list[int]] = []
         self.open_clause: list[int] = []
         self.in_trailer = False
+        self.line_number = 0
+        self.projection: tuple[int, str] | None = None  # the first line that states one
+        self.shown: set[int] = set()
 
     def read(self, line: str) -> None:
-        _refuse_other_problems(line)
+        self.line_number += 1
+        self.read_directive(line)
         if not line or line[0] in "cC":
             return
         if line[0] == "%":  # SATLIB's files end with "%" and a 0 that is no clause
@@ -105,6 +109,16 @@ class _Parser:
             self.read_header(line)
         else:
             self.read_literals(line)
+
+    def read_directive(self, line: str) -> None:
+        _refuse_other_problems(line)
+        if line[:1] not in ("c", "C") or not (start := _PROJECTION.match(_opening(line))):
+            return
+        self.projection = self.projection or (self.line_number, line[:40])
+        for word in (match[0] for match in re.finditer(r"\S+", line[start.end() :])):
+            if not _LITERAL.fullmatch(word) or not 0 <= int(word) <= MOST_VARIABLES:
+                raise _MalformedError(f"{word[:40]!r} in a projection is not a variable.")
+            self.shown.add(int(word))
 
     def read_header(self, line: str) -> None:
         if self.n_variables is not None:
@@ -122,7 +136,7 @@ class _Parser:
             )
         for word in (match[0] for match in re.finditer(r"\S+", line)):
             if word in ("c", "C"):
-                return _refuse_other_problems("c" + re.split("[cC]", line, maxsplit=1)[1])
+                return self.read_directive("c" + re.split("[cC]", line, maxsplit=1)[1])
             if not _LITERAL.fullmatch(word):
                 raise _MalformedError(f"{word[:40]!r} is not a literal, which is a whole number.")
             if abs(literal := int(word)) > self.n_variables:
@@ -153,14 +167,34 @@ class _Parser:
                 f"the file ends after {len(self.clauses):,} of the header's {self.n_clauses:,} "
                 "clauses. If it is whole, correct the header."
             )
+        self.refuse_true_projection(self.n_variables)
         return Formula(self.n_variables, self.clauses)
+
+    def refuse_true_projection(self, n_variables: int) -> None:
+        shown = self.shown - {0}
+        if self.projection is None or shown == set(range(1, n_variables + 1)):
+            return
+        self.line_number, line = self.projection
+        if max(shown, default=0) > n_variables:
+            raise _MalformedError(
+                f"the projection lists {max(shown)}, past the header's {n_variables:,} variables."
+            )
+        raise _MalformedError(
+            f"{line!r} states a projected problem, on {len(shown):,} of the {n_variables:,} "
+            "variables, and amsjax counts only whole models. If those variables determine the "
+            "others, the count is the same: remove the projection."
+        )
+
+
+def _opening(line: str) -> str:
+    return line[:200].lower().rstrip()
 
 
 def _refuse_other_problems(line: str) -> None:
     if not line[:1].isalpha():
         return
     for kind, pattern in _OTHER_PROBLEMS.items():
-        if pattern.match(line[:200].lower().rstrip()):
+        if pattern.match(_opening(line)):
             raise _MalformedError(
                 f"{line[:40]!r} states {kind} problem, and amsjax counts only the plain models of "
                 "plain clauses."

@@ -90,7 +90,10 @@ def test_damage_gives_a_formula_or_a_message_and_nothing_else(read):
     [
         ("c t pmc\np cnf 2 1\n1 0\n", "line 1: .* a projected problem"),
         ("p cnf 2 1\n1 0\nc p show 1 0\n", "line 3: .* a projected problem"),
-        ("p cnf 2 1\nc ind 1 2 0\n1 0\n", "line 2: .* a projected problem"),
+        ("p cnf 3 1\nc ind 1 2 0\n1 0\n", "line 2: .* a projected problem, on 2 of the 3"),
+        ("p cnf 2 1\nc ind 1 3 0\n1 0\n", "line 2: the projection lists 3, past"),
+        ("p cnf 2 1\nc p show 1 two 0\n1 0\n", "line 2: 'two' in a projection"),
+        ("p cnf 2 1\nc p show 0\n1 0\n", "line 2: .* a projected problem, on 0 of"),
         ("p cnf 2 1\nc ind " + "1 " * 500 + "0\n1 0\n", "line 2: .* a projected problem"),
         ("p cnf 2 1\n1 0 c p show 1 0\n", "line 2: .* a projected problem"),
         ("p cnf 2 1\n1 0\n%\nc p show 1 0\n", "line 4: .* a projected problem"),
@@ -121,6 +124,20 @@ def test_damage_gives_a_formula_or_a_message_and_nothing_else(read):
 def test_what_is_refused(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "c ind 1 2 3 0\np cnf 3 1\n1 -2 0\n",
+        "p cnf 3 1\nc ind 3 0\n1 -2 0\nC IND 2 1 2 0\n",
+        "c t pmc\np cnf 3 1\nc p show 1 2 0\n1 -2 0 c p show 3 0\n",
+        "p cnf 3 1\nc ind " + "1 2 " * 200 + "3 0\n1 -2 0\n",
+        "c independent of 1 2\np cnf 3 1\n1 -2 0\n",
+    ],
+)
+def test_a_projection_on_every_variable_is_a_plain_count(read, text):
+    assert read(text) == Formula(3, [(1, -2)])
 
 
 def test_a_plain_count_may_say_so(read):
