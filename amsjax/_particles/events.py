@@ -83,4 +83,13 @@ class Events(NamedTuple):
         closed = lax.cummax(jnp.where(last_of_its_score, events, 0))
         lengths = jnp.diff(closed, prepend=jnp.int32(0)).astype(jnp.float32)
         lengths = jnp.append(lengths, self.at_level.total())
-        return Passage(ranks, jnp.cumsum(lengths), jnp.cumsum(log_factor(estimator, lengths, n)))
+        so_far = jnp.cumsum(lengths)
+        if estimator == "poisson":
+            return Passage(ranks, so_far, log_factor(estimator, so_far, n))
+        return Passage(ranks, so_far, jnp.cumsum(log_factor(estimator, lengths, n)))
+
+    def poisson_total(self, n: int, level: Array) -> Passage:
+        """The end of that passage alone, which for the Poisson estimator needs no sort."""
+        repeats = jnp.where(indices(self.capacity) < self.size, self.repeats[:-1], 0)
+        events = (repeats.sum().astype(jnp.float32) + self.at_level.total())[None]
+        return Passage(level[None], events, log_factor("poisson", events, n))

@@ -9,7 +9,7 @@ from jax import Array
 
 from amsjax._checks import finite_number, is_traced, whole_number
 from amsjax._driver.options import Options
-from amsjax._driver.tuning import power_of_two_below, tune
+from amsjax._driver.tuning import default_target, power_of_two_below, tune
 from amsjax._particles.events import ESTIMATORS
 from amsjax._particles.kernel import Kernel
 from amsjax._particles.scheme import Goal, Shape, StaticScheme
@@ -24,7 +24,7 @@ DEFAULT_MIN_LOG_PROBABILITY = -700.0
 MOST_PARTICLES = 2**24  # so that float32 counts them exactly
 MOST_MOVES = 10_000
 _VECTOR = 16
-_ENOUGH_LANES = 64  # for one run to keep a CPU busy
+_ENOUGH_LANES, _ENOUGH_OPERATIONS = 64, 2**16  # in a move, for one run to keep a CPU busy
 
 
 class Sizes(NamedTuple):
@@ -69,7 +69,8 @@ def scheme_fields(
     width = _VECTOR * math.ceil(width / _VECTOR) if width > _VECTOR else power_of_two_below(width)
     slots = power_of_two_below(lanes / width)
     if sizes.moves and tuning.on_cpu:
-        is_enough = width >= _ENOUGH_LANES and not options.lanes
+        is_enough = width >= _ENOUGH_LANES or width * workload.operations >= _ENOUGH_OPERATIONS
+        is_enough &= not options.lanes
         slots = 1 if workload.fits_one_kernel or is_enough else slots
     if n_runs and is_traced((root, kernel, goal)):
         slots = min(slots, power_of_two_below(2 * n_runs - 1))
@@ -103,11 +104,23 @@ def walks(
     n_kept = min(whole_number("n_failure_samples", n_failure_samples, low=0), n)
     if estimator not in ESTIMATORS:
         raise ValueError(f"estimator must be one of {', '.join(ESTIMATORS)}, not {estimator!r}.")
-    # Fewer lanes than walks in a batch, or most would wait for the slowest walk.
-    side_by_side = max(batch_size(n) // (4 if kernel.is_exact else 2), 1)
-    sizes = Sizes(n, 1 if kernel.is_exact else n_moves, n_kept, side_by_side)
+    sizes = Sizes(n, 1 if kernel.is_exact else n_moves, n_kept, _walks_at_once(kernel, n))
     fields = scheme_fields(key, kernel, goal, sizes, n_runs, how)
     return Walks(*fields, estimator, marks=np.zeros(0, np.int32))
+
+
+def _walks_at_once(kernel: Kernel, n: int) -> int:
+    """Fewer than the walks in a batch, or most lanes would wait for the slowest walk.
+
+    Where a CPU gains little from more lanes, far fewer.
+    """
+    workload, batch = kernel.workload, batch_size(n)
+    most = max(batch // (4 if kernel.is_exact else 2), 1)
+    if workload.calls_host or default_target().platform != "cpu":
+        return most
+    if _VECTOR * workload.operations >= _ENOUGH_OPERATIONS:
+        return min(most, max(batch // 16, _VECTOR))
+    return min(most, max(batch // 4, _VECTOR)) if workload.fits_one_kernel else most
 
 
 def settings_of_walks(scheme: Walks) -> dict[str, Any]:

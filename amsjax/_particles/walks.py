@@ -8,6 +8,7 @@ conditional law.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,17 +17,29 @@ import numpy as np
 from jax import Array, lax
 
 from amsjax._driver.scheme import operand, static
+from amsjax._driver.tuning import power_of_two_below
 from amsjax._estimates.runs import Columns
 from amsjax._particles.events import Events, Passage, log_factor
 from amsjax._particles.kernel import Orders, Particles, kth_lowest_rank
 from amsjax._particles.scheme import StaticScheme, Work, status_of
 from amsjax._particles.tally import Outcome, Tally
 from amsjax._problems import streams
-from amsjax._xla.kernels import computed_once, count, count_before, indices, put, select, take
+from amsjax._xla.kernels import (
+    as_one_kernel,
+    computed_once,
+    count,
+    count_before,
+    indices,
+    put,
+    select,
+    take,
+)
 from amsjax._xla.numerics import from_ordered
 from amsjax._xla.threefry import Words, threefry_once
 
 _IDLE = -1
+_DRAWS_PER_ROUND = 32
+_TICK_OPERATIONS = 2**28
 # Components of a draw's counter that no kernel uses.
 _PARENT, _TIE = np.uint32(0xFFFFFFFE), np.uint32(0xFFFFFFFD)
 
@@ -89,7 +102,38 @@ class Walks(StaticScheme):
 
     @property
     def round_ticks(self) -> int:
-        return 32 if self.slots == 1 else 8
+        return _DRAWS_PER_ROUND // self.blocks_per_tick if self.slots == 1 else 8
+
+    def tick(self, work: Work) -> Work:
+        """A run that is alone makes many draws in a tick, in one kernel if its moves fit."""
+        if self.blocks_per_tick == 1:
+            return super().tick(work)
+
+        most = self.blocks_per_tick
+
+        def draws(scheme: Walks, work: Work) -> Work:
+            def goes_on(carry: tuple[Array, Work]) -> Array:
+                made, work = carry
+                return (made < most) & work.tally.going & ~scheme.stage_is_over(work)
+
+            def draw(carry: tuple[Array, Work]) -> tuple[Array, Work]:
+                return carry[0] + 1, scheme.advance(carry[1], jnp.bool_(True))
+
+            return lax.while_loop(goes_on, draw, (jnp.int32(0), work))[1]
+
+        fuse = (
+            functools.partial(as_one_kernel, draws)
+            if self.kernel.workload.fits_one_kernel
+            else draws
+        )
+        return self._each_slot(functools.partial(fuse, self), work)
+
+    @property
+    def blocks_per_tick(self) -> int:
+        if self.slots > 1 or self.tuning.calls_host or not self.tuning.on_cpu:
+            return 1
+        operations = self.kernel.workload.operations * self.shape.n_moves * self.width
+        return power_of_two_below(min(_TICK_OPERATIONS / max(operations, 1), _DRAWS_PER_ROUND))
 
     def first_progress(self) -> Progress:
         zeros, rank = jnp.zeros(self.width, jnp.int32), self.kernel.blank(self.width).rank
@@ -170,7 +214,10 @@ class Walks(StaticScheme):
 
     def close_stage(self, work: Work) -> Work:
         tally, progress, tables = work
-        passage = progress.events.passage(self.estimator, self.n, tally.level)
+        if self.estimator == "poisson" and not len(self.marks) + len(self.goal.levels):
+            passage = progress.events.poisson_total(self.n, tally.level)
+        else:
+            passage = progress.events.passage(self.estimator, self.n, tally.level)
         marked = self.mark(tally, progress.marked, passage)
         tally = self.enter(tally, passage)
 
