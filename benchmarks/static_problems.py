@@ -1,7 +1,9 @@
 """Static problems with known probabilities, each hard in its own way."""
 
+import json
 import math
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from scipy import integrate, stats
@@ -9,6 +11,7 @@ from scipy import integrate, stats
 from amsjax import Exceedance, Independent, StandardNormal
 
 tail = stats.norm.sf
+PUBLIC_FILE = Path(__file__).parents[2] / "shared" / "data" / "reliability.json"
 
 
 class Known(NamedTuple):
@@ -64,3 +67,76 @@ def known_problems() -> dict[str, Known]:
         ),
         "a staircase": Known(Exceedance(lambda u: jnp.floor(u[0]), plane, 4.5), tail(5)),
     }
+
+
+def counterexamples() -> dict[str, Known]:
+    """Scores whose shape misleads splitting, of the kinds that Breitung (2019) describes."""
+
+    def kinked(first_kink: float, second_kink: float, first: float, second: float) -> Known:
+        """Two modes, of which the nearer is flat until just before it fails."""
+
+        def score(u: Any) -> Any:
+            flat = first - first_kink + 0.1 * (first_kink - u[0])
+            steep = 0.1 * (second - second_kink) + second_kink - u[1]
+            return -jnp.minimum(
+                jnp.where(u[0] > first_kink, first - u[0], flat),
+                jnp.where(u[1] > second_kink, 0.1 * (second - u[1]), steep),
+            )
+
+        return Known(Exceedance(score, plane, 0.0), _either(tail(first), tail(second)))
+
+    def by_angle(radius: Any) -> float:
+        def beyond(angle: float) -> float:
+            return math.exp(-(radius(angle) ** 2) / 2) / (2 * math.pi)
+
+        return integrate.quad(beyond, 0, 2 * math.pi, epsabs=0, limit=200)[0]
+
+    plane = StandardNormal(2)
+    return {
+        "kinked modes": kinked(3.5, 2, 4, 5),
+        "kinked modes, rarer": kinked(5.5, 2, 6, 7),
+        "a logistic mode": Known(
+            Exceedance(
+                lambda u: -jnp.minimum(5 - u[0], 1 / (1 + jnp.exp(-2 * (u[1] + 4))) - 0.5),
+                plane,
+                0.0,
+            ),
+            _either(tail(5), tail(4)),
+        ),
+        "a heavy tail takes over": Known(
+            Exceedance(lambda u: 0.1 * u[0] + jnp.exp(u[1] ** 2 / 2 - 10) * (u[1] > 0), plane, 0.6),
+            _normal_mean(
+                lambda v: tail(math.sqrt(max(2 * math.log(0.6 - 0.1 * v) + 20, 0))) if v < 6 else 1
+            ),
+        ),
+        "four hyperbolas": Known(
+            Exceedance(lambda u: jnp.abs(u[0] * u[1]), plane, 12.5),
+            _normal_mean(lambda v: 2 * tail(12.5 / max(abs(v), 1e-9))),
+        ),
+        "a wavy circle": Known(
+            Exceedance(
+                lambda u: jnp.hypot(*u) - 0.5 * jnp.sin(7 * jnp.arctan2(u[1], u[0])), plane, 5.0
+            ),
+            by_angle(lambda angle: 5 + 0.5 * math.sin(7 * angle)),
+        ),
+    }
+
+
+def public_entries(file: Path = PUBLIC_FILE) -> dict[str, Any]:
+    """Problems of the otbenchmark collection: marginals, a limit state `g` in Python, and `p`."""
+    return {entry["name"]: entry for entry in json.loads(file.read_text())["problems"]}
+
+
+def from_entry(entry: Any) -> Known:
+    def law(marginal: Any) -> Any:
+        if marginal["dist"] == "lognormal":
+            return stats.lognorm(marginal["sigma_log"], scale=math.exp(marginal["mu_log"]))
+        assert marginal["dist"] == "normal"
+        return stats.norm(marginal["mean"], marginal["std"])
+
+    limit_state = compile(entry["g"], entry["name"], "eval")
+
+    def score(x: Any) -> Any:
+        return -eval(limit_state, {"np": jnp, "x": x})
+
+    return Known(Exceedance(score, Independent(map(law, entry["marginals"])), 0.0), entry["p"])

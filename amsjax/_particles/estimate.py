@@ -21,8 +21,8 @@ _MOST_EXCESS_VARIANCE = 1.0  # of log p̂, beyond four times that of independent
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class StaticEstimate(Estimate, methods=("last_particle", "subset_simulation")):
-    """An `Estimate` of an `Exceedance`, which also has `failure_samples`."""
+class SampledEstimate(Estimate, methods=()):
+    """An `Estimate` that also has `failure_samples`."""
 
     @property
     def failure_samples(self) -> Any:
@@ -43,6 +43,11 @@ class StaticEstimate(Estimate, methods=("last_particle", "subset_simulation")):
         if not samples:
             raise AttributeError("This estimate kept no failure samples. Raise n_failure_samples.")
         return samples.get("", samples)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class StaticEstimate(SampledEstimate, methods=()):
+    """An `Estimate` made by particles, with the warnings on how they moved."""
 
     def log_interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """From the spread of the runs, or for one run from the Poisson law of its iterations."""
@@ -114,10 +119,10 @@ class StaticEstimate(Estimate, methods=("last_particle", "subset_simulation")):
         )
 
 
-def sample_column(path: Any) -> str:
+def sample_column(path: Any, prefix: str = SAMPLE_COLUMN) -> str:
     """The column that holds the failure samples of one leaf of the inputs."""
     name = jax.tree_util.keystr(path, simple=True, separator="/")
-    return f"{SAMPLE_COLUMN}/{name}".rstrip("/")
+    return f"{prefix}/{name}".rstrip("/")
 
 
 def poor_mixing(estimate: Estimate) -> tuple[str, ...]:
@@ -137,8 +142,9 @@ def lost_tails(estimate: Estimate, log_probability: float) -> tuple[str, ...]:
     for lost in np.unique(tails[matter])[::-1]:  # inputs of one law share a warning
         first, *others = np.flatnonzero(tails == lost)
         alike = f", like {len(others)} more," if others else ""
+        label = estimate.settings["names"][first] if "names" in estimate.settings else int(first)
         warnings.append(
-            f"distributions[{first}]{alike} is cut off at a tail probability of {lost:.1g}, "
+            f"distributions[{label!r}]{alike} is cut off at a tail probability of {lost:.1g}, "
             "beyond which scipy's quantiles are inaccurate or too large, and that tail could "
             "matter here. Use StandardNormal inputs and transform them in the score."
         )

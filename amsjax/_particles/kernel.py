@@ -5,7 +5,7 @@ L + 1", and one comparison serves strict and non-strict walks, and > and ≥ eve
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from amsjax._driver.tuning import Workload
 from amsjax._problems.calling import call, real_scalar
+from amsjax._xla import fingerprint
 from amsjax._xla.kernels import select
 from amsjax._xla.numerics import from_ordered, kth_lowest, to_ordered
 from amsjax._xla.threefry import Words
@@ -108,11 +109,20 @@ def result_dtype(score: Traced) -> np.dtype:
     return score.program.jaxpr.out_avals[0].dtype
 
 
-def trace_score(score: Callable[..., Any], variables: Any) -> Traced:
+def named(names: Sequence[str] | None, inputs: Any) -> Any:
+    """The entries along the last axis by name, if they have names."""
+    return {name: inputs[..., i] for i, name in enumerate(names)} if names else inputs
+
+
+def trace_score(
+    score: Callable[..., Any], variables: Any, names: Sequence[str] | None = None
+) -> Traced:
     """The score as a function of the leaves of `variables`, and of whether it is wanted."""
 
     def scored(score: Callable[..., Any], x: Any, live: Array) -> Array:
-        return real_scalar("score", call("score", score, x, context={"_live": live}))
+        for place, name in enumerate(names or ()):  # the score's own digest sorts them
+            fingerprint.note_count(f"input {name}", place)
+        return real_scalar("score", call("score", score, named(names, x), context={"_live": live}))
 
     return trace(scored, score, variables, jax.ShapeDtypeStruct((), bool))
 

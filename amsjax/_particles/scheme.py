@@ -175,12 +175,7 @@ class StaticScheme(Scheme):
 
     def explain(self, status: Status, report: Report) -> str:
         if status == Status.NAN_SCORE:
-            with np.printoptions(threshold=12, linewidth=10**6):
-                where = jax.tree.map(lambda leaf: str(leaf[0]), report.tally.culprit)
-            return (
-                f"the score is NaN at the inputs {where}. Make it defined wherever the inputs can "
-                "lie; it may be -inf where there is no failure."
-            )
+            return nan_score(report.tally.culprit)
         return (
             "the walks took far more steps within one batch than their law allows. Check that the "
             "move is reversible for the law of the sample."
@@ -225,6 +220,16 @@ class StaticScheme(Scheme):
         # Without vmap, branches stay branches and a move may be one kernel.
         result = function(jax.tree.map(lambda leaf: leaf[0], argument))
         return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def nan_score(inputs: Any) -> str:
+    """The message for a score that is NaN at the first of these rows."""
+    with np.printoptions(threshold=12, linewidth=10**6):
+        where = jax.tree.map(lambda leaf: str(leaf[0]), inputs)
+    return (
+        f"the score is NaN at the inputs {where}. Make it defined wherever the inputs can "
+        "lie; it may be -inf where there is no failure."
+    )
 
 
 def status_of(tally: Tally) -> Any:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from amsjax import _checks
-from amsjax._problems.inputs import Independent, Sampler, StandardNormal
+from amsjax._problems.inputs import Sampler, StandardNormal, Tabulated
 from amsjax._problems.pytrees import numbers_as_leaves, set_checked
 
 
@@ -21,21 +21,22 @@ class Exceedance:
 
     Attributes:
         score: A scalar function of the inputs. It may have steps and plateaus.
-        inputs: Their law: a `StandardNormal`, an `Independent` or a `Sampler`.
+        inputs: Their law: a `StandardNormal`, an `Independent`, a `Correlated` or a `Sampler`.
         threshold: The level to exceed. Only `quantile` does without one.
         inclusive: Whether the event is score(X) ≥ threshold instead.
     """
 
     score: Callable[..., Any]
-    inputs: StandardNormal | Independent | Sampler
+    inputs: StandardNormal | Tabulated | Sampler
     threshold: Any = None
     inclusive: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         _checks.function("score", self.score)
-        if not isinstance(self.inputs, StandardNormal | Independent | Sampler):
+        if not isinstance(self.inputs, StandardNormal | Tabulated | Sampler):
             raise TypeError(
-                "inputs must be StandardNormal(dim), Independent([distributions]) or "
+                "inputs must be StandardNormal(dim), Independent([distributions]), "
+                "Correlated([marginals], correlation) or "
                 f"Sampler(sample, move), not {type(self.inputs).__name__}."
             )
         if self.threshold is not None:

@@ -21,20 +21,20 @@ from amsjax._particles.kernel import (
     Orders,
     Particles,
     metropolis,
+    named,
     rank_of,
     result_dtype,
     trace_score,
 )
 from amsjax._problems import streams
-from amsjax._problems.inputs import Independent, StandardNormal
-from amsjax._problems.marginals import Tables
+from amsjax._problems.inputs import StandardNormal, Tabulated
+from amsjax._problems.tables import Tables
 from amsjax._xla.jaxprs import literal_value, opened
 from amsjax._xla.kernels import as_one_kernel, computed_once, indices, select
 from amsjax._xla.threefry import Words
 from amsjax._xla.traced import Traced
 
 _LARGEST_SPLIT_DIM = 32
-_FEWEST_VALUES = 1000  # that floats must tell apart between an input's quartiles
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +47,7 @@ class GaussianKernel(Kernel):
     normals: jax.ShapeDtypeStruct = static()
     split: bool = static()
     one_kernel: bool = static()
+    names: tuple[str, ...] | None = static()
 
     @property
     def state(self) -> Any:
@@ -64,7 +65,7 @@ class GaussianKernel(Kernel):
         return Workload(operations, state_bytes, self.one_kernel, self.score.calls_host)
 
     def draw(self, key: Words, live: Array) -> Particles:
-        normals = computed_once(self._noise(key, 0))
+        normals = computed_once(self._noise(key)(0))
         return Particles(self._turned(normals), self._rank(normals, live))
 
     def move(self, start: Particles, orders: Orders, n_moves: int) -> tuple[Particles, Array]:
@@ -75,15 +76,25 @@ class GaussianKernel(Kernel):
         end, changes = as_one_kernel(moves, *arguments) if self.one_kernel else moves(*arguments)
         return end._replace(state=self._turned(end.state)), changes
 
-    def variables(self, state: Array) -> Array:
-        return state if self.tables is None else self.tables.transform(state, axis=1)
+    def variables(self, state: Array) -> Any:
+        return state if self.tables is None else named(self.names, self.tables.transform(state, 1))
+
+    def normals_of(self, variables: Any, reach: float, rng: np.random.Generator) -> np.ndarray:
+        """On the host, roughly the inverse of `variables`, within ±`reach`."""
+        if self.names:
+            variables = np.stack([variables[name] for name in self.names], axis=-1)
+        variables = np.asarray(variables, float)
+        return variables if self.tables is None else self.tables.inverse(variables, reach, rng)
+
+    def rank_of_columns(self, normals: Array) -> Array:
+        return self._rank(normals if self.split else normals.T, jnp.ones(normals.shape[1], bool))
 
     def _crank_nicolson(self, start: Particles, orders: Orders, n_moves: int) -> Any:
-        step = orders.step.astype(self.normals.dtype)
+        step, noise = orders.step.astype(self.normals.dtype), self._noise(orders.key)
         pull = step**2 / (1 + jnp.sqrt(1 - step**2))  # 1 − √(1 − s²), which would round to 0
 
         def propose(i: Array, normals: Array, live: Array) -> tuple[Particles, Array]:
-            normals = computed_once(normals + (step * self._noise(orders.key, i) - pull * normals))
+            normals = computed_once(normals + (step * noise(i) - pull * normals))
             return Particles(normals, computed_once(self._rank(normals, live))), live
 
         def by_column(mask: Array, new: Particles, old: Particles) -> Particles:
@@ -98,14 +109,23 @@ class GaussianKernel(Kernel):
     def _turned(self, normals: Array) -> Array:
         return normals.T if self.split else normals
 
-    def _noise(self, key: Words, position: Any) -> Array:
+    def _noise(self, key: Words) -> Callable[[Any], Array]:
+        """The normals at each position of the lanes' streams."""
         dim, axis = self.normals.size, self._input_axis
         pair = jnp.expand_dims(indices((dim + 1) // 2), 1 - axis)
-        key = jnp.expand_dims(key[0], axis), jnp.expand_dims(key[1], axis)
-        both = computed_once(streams.normal_pair(key, position, pair, self.normals.dtype))
-        return jax.lax.slice_in_dim(
-            jnp.concatenate([both.real, both.imag], axis), 0, dim, axis=axis
-        )
+        counters = [pair, *(jnp.expand_dims(word, axis) for word in key)]
+        shape = jnp.broadcast_shapes(pair.shape, counters[1].shape)
+        if not self.split:  # flat, as each row would end in a stretch of scalar code
+            counters = computed_once([jnp.broadcast_to(a, shape).ravel() for a in counters])
+
+        def at(position: Any) -> Array:
+            pair, *words = counters
+            both = streams.normal_pair((words[0], words[1]), position, pair, self.normals.dtype)
+            both = computed_once(both if self.split else computed_once(both).reshape(shape))
+            normals = jnp.concatenate([both.real, both.imag], axis)
+            return jax.lax.slice_in_dim(normals, 0, dim, axis=axis)
+
+        return at
 
     def _rank(self, normals: Array, live: Array) -> Array:
         x = normals
@@ -115,16 +135,17 @@ class GaussianKernel(Kernel):
         return rank_of(score)
 
 
-def gaussian_kernel(score: Callable[..., Any], inputs: StandardNormal | Independent) -> Kernel:
+def gaussian_kernel(score: Callable[..., Any], inputs: StandardNormal | Tabulated) -> Kernel:
     dtype = jax.dtypes.canonicalize_dtype(float)
     normals = jax.ShapeDtypeStruct((inputs.dim,), dtype)
-    traced = trace_score(score, normals)
+    names = inputs.names if isinstance(inputs, Tabulated) else None
+    traced = trace_score(score, normals, names)
     _refuse_reading_past_the_end(traced, inputs.dim)
     split = inputs.dim <= _LARGEST_SPLIT_DIM and traced.program.is_small
     on_cpu = default_target().platform == "cpu"
     one_kernel = on_cpu and split and traced.over_components().fits_one_kernel
-    tables = _tables_in(dtype, inputs) if isinstance(inputs, Independent) else None
-    return GaussianKernel(traced, tables, normals, split, one_kernel)
+    tables = _tables_in(dtype, inputs) if isinstance(inputs, Tabulated) else None
+    return GaussianKernel(traced, tables, normals, split, one_kernel, names)
 
 
 def _refuse_reading_past_the_end(score: Traced, dim: int) -> None:
@@ -143,12 +164,7 @@ def _refuse_reading_past_the_end(score: Traced, dim: int) -> None:
                 )
 
 
-def _tables_in(dtype: Any, inputs: Independent) -> Tables:
-    for i, marginal in enumerate(inputs._marginals):
-        if marginal.relative_spread < _FEWEST_VALUES * np.finfo(dtype).eps:
-            raise ValueError(
-                f"distributions[{i}] is too narrow for {dtype} at its distance from 0. Centre it "
-                "and shift the score, or use float64: jax.config.update('jax_enable_x64', True)."
-            )
-    coefficients = tuple(column.astype(dtype) for column in inputs._tables.coefficients)
-    return inputs._tables._replace(coefficients=coefficients)
+def _tables_in(dtype: Any, inputs: Tabulated) -> Tables:
+    for title, marginal in zip(inputs._titles, inputs._marginals, strict=True):
+        marginal.refuse_coarse_floats(title, dtype)
+    return inputs._tables.astype(dtype)

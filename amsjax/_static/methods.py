@@ -1,6 +1,7 @@
 """The probability of an `Exceedance`: the last-particle algorithm and subset simulation."""
 
 import functools
+import math
 from typing import Any, Unpack, cast
 
 import numpy as np
@@ -9,11 +10,13 @@ from amsjax._checks import fraction, whole_number
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
 from amsjax._particles import setup
-from amsjax._particles.estimate import StaticEstimate
 from amsjax._problems.exceedance import Exceedance
+from amsjax._static.estimate import SplitEstimate
 from amsjax._static.problem import goal_of, kernel_of, settings_of_inputs
 from amsjax._static.review import reviewed
 from amsjax._static.subsets import Subsets
+
+_RAREST_STAGE = 1e-40  # sets the room for a run's stages
 
 
 def last_particle(
@@ -29,7 +32,7 @@ def last_particle(
     patience: int = setup.DEFAULT_PATIENCE,
     min_log_probability: float = setup.DEFAULT_MIN_LOG_PROBABILITY,
     **options: Unpack[RunOptions],
-) -> StaticEstimate:
+) -> SplitEstimate:
     """Estimate the probability of an exceedance by Walter's increasing random walks.
 
     Each of n particles is drawn again and again, conditioned on scoring at least as much as
@@ -72,11 +75,10 @@ def last_particle(
         key, kernel, goal, n_particles, n_runs, n_moves, estimator, n_failure_samples, how
     )
     settings = setup.settings_of_walks(scheme) | settings_of_inputs(problem)
-    if levels is not None:
-        settings["levels"] = np.asarray(levels, float).tolist()
+    settings |= _settings_of_curve(levels)
     review = functools.partial(reviewed, problem, scheme)
     return cast(
-        StaticEstimate, run(key, scheme, n_runs, how, "last_particle", settings, review=review)
+        SplitEstimate, run(key, scheme, n_runs, how, "last_particle", settings, review=review)
     )
 
 
@@ -88,11 +90,13 @@ def subset_simulation(
     p0: float = 0.1,
     n_runs: int | None = None,
     n_moves: int = 3,
+    levels: Any = None,
+    stages: bool = False,
     n_failure_samples: int = 16,
     patience: int = setup.DEFAULT_PATIENCE,
     min_log_probability: float = setup.DEFAULT_MIN_LOG_PROBABILITY,
     **options: Unpack[RunOptions],
-) -> StaticEstimate:
+) -> SplitEstimate:
     """Estimate the probability of an exceedance by subset simulation.
 
     Each level keeps the best fraction `p0` of the particles and grows a Markov chain from each. A
@@ -106,6 +110,9 @@ def subset_simulation(
         p0: The fraction of them that seeds the next level.
         n_runs: As for `last_particle`.
         n_moves: The Markov moves between two samples of a chain.
+        levels: Increasing scores up to the threshold, at which `estimate.curve` gives the tail.
+        stages: Whether to keep each stage's threshold, probability and `n_failure_samples` of its
+            samples, for `estimate.stages()`. There is room for those down to 1e-40.
         n_failure_samples: How many inputs in the event to keep from each run, at most.
         patience: A run gives up, with 0 and a warning, after this many evaluations of the score
             in a row that found nothing above the level.
@@ -130,12 +137,18 @@ def subset_simulation(
         raise ValueError(
             "subset_simulation needs a Markov move. Give Sampler one, or use last_particle."
         )
-    goal = goal_of(problem, kernel, None, patience, min_log_probability)
+    goal = goal_of(problem, kernel, levels, patience, min_log_probability)
     sizes = setup.Sizes(n, n_moves, n_kept, side_by_side=n_seeds)
-    scheme = Subsets(*setup.scheme_fields(key, kernel, goal, sizes, n_runs, how), n_seeds)
+    n_stages = math.ceil(math.log(_RAREST_STAGE) / math.log(n_seeds / n)) + 1 if stages else 0
+    scheme = Subsets(*setup.scheme_fields(key, kernel, goal, sizes, n_runs, how), n_seeds, n_stages)
     settings = {"n_particles": n, "p0": p0, "n_moves": n_moves} | setup.settings_of(scheme)
-    settings |= settings_of_inputs(problem)
+    settings |= settings_of_inputs(problem) | _settings_of_curve(levels)
+    settings |= {"stages": [n_stages]} if stages else {}
     review = functools.partial(reviewed, problem, scheme)
     return cast(
-        StaticEstimate, run(key, scheme, n_runs, how, "subset_simulation", settings, review=review)
+        SplitEstimate, run(key, scheme, n_runs, how, "subset_simulation", settings, review=review)
     )
+
+
+def _settings_of_curve(levels: Any) -> dict[str, Any]:
+    return {} if levels is None else {"levels": np.asarray(levels, float).tolist()}

@@ -9,7 +9,7 @@ from amsjax._particles.kernel import Kernel
 from amsjax._particles.scheme import Goal
 from amsjax._particles.setup import DEFAULT_MIN_LOG_PROBABILITY, DEFAULT_PATIENCE, make_goal
 from amsjax._problems.exceedance import Exceedance
-from amsjax._problems.inputs import Independent, Sampler
+from amsjax._problems.inputs import Sampler, Tabulated
 from amsjax._static.gaussian import gaussian_kernel
 from amsjax._static.sampled import sampled_kernel
 
@@ -50,6 +50,8 @@ def goal_of(
 
 def settings_of_inputs(problem: Exceedance) -> dict[str, Any]:
     """What the warnings need to know of the inputs."""
-    if not isinstance(problem.inputs, Independent):
+    inputs = problem.inputs
+    if not isinstance(inputs, Tabulated):
         return {}
-    return {"lost_tails": [marginal.lost_tail for marginal in problem.inputs._marginals]}
+    settings = {"lost_tails": [marginal.lost_tail for marginal in inputs._marginals]}
+    return settings | {"names": list(inputs.names)} if inputs.names else settings

@@ -14,6 +14,8 @@ import scipy
 
 from amsjax._static.scoring import Event, Scorer
 
+REACH_IF_NOT_FOUND = 10.0
+
 _MOST_SCATTERED = 4096
 _MOST_ON_RAYS = 2048
 _RADII = 8  # on each ray
@@ -51,21 +53,31 @@ class Search:
     reach: float
     rng: np.random.Generator
 
-    def centres(self, budget: int) -> np.ndarray:
+    def centres(self, budget: int, most: int = _ROUNDS * _STARTS) -> np.ndarray:
         """The most likely point of each region found in `budget` evaluations, nearest first."""
         limit = self.scorer.evaluations + budget
         hits = np.concatenate([self._on_rays(budget // 6), self._scattered(budget // 3)])
-        hits = _nearest_first(hits[self._inside(hits)])
+        hits = nearest_first(hits[self.inside(hits)])
         centres = hits[:0]
-        slide_cost = _SLIDES * (2 * self.dim + (len(_TURNS) + 1) * len(_SHRINKS))
         for rounds_left in range(_ROUNDS, 0, -1):
-            affordable = (limit - self.scorer.evaluations) // slide_cost
+            affordable = (limit - self.scorer.evaluations) // self._slide_cost
             n_starts = min(_STARTS, -(-affordable // rounds_left))
             if n_starts <= 0 or not len(hits):
                 break
-            centres = np.concatenate([centres, self._slide(_apart(hits, n_starts))])
+            centres = np.concatenate([centres, self._slide(apart(hits, n_starts))])
             hits = hits[~behind(hits, centres).any(axis=1)]
-        return _apart(_nearest_first(np.concatenate([centres, hits])), _ROUNDS * _STARTS)
+        found = apart(nearest_first(np.concatenate([centres, hits])), most)
+        # Of many, only hits on the rays are near enough to stand for a region without sliding.
+        return found[: max(_ROUNDS * _STARTS, np.sum(_radius(found) < 1.001 * self.reach))]
+
+    def slid(self, points: np.ndarray, budget: int) -> np.ndarray:
+        """The centres of the regions of the first points, as many as `budget` is sure to allow."""
+        points = points[: max(budget // self._slide_cost, 0)]
+        return self._slide(points) if len(points) else points
+
+    @property
+    def _slide_cost(self) -> int:
+        return _SLIDES * (2 * self.dim + (len(_TURNS) + 1) * len(_SHRINKS))
 
     def sample_around(self, centres: np.ndarray, size: int) -> Weighted:
         """Importance sampling from unit normals at the centres: unbiased, whatever they are."""
@@ -75,11 +87,11 @@ class Search:
             scipy.special.softmax(scipy.special.log_ndtr(-np.sqrt(squares))) + 1 / len(centres)
         ) / 2
         points = np.repeat(centres, self.rng.multinomial(size, shares), axis=0) + self._noise(size)
-        points = points[self._inside(points)]
+        points = points[self.inside(points)]
         terms = np.einsum("pd,cd->cp", points, centres) + (np.log(shares) - squares / 2)[:, None]
         return Weighted(points, -np.logaddexp.reduce(terms, axis=0), size)
 
-    def _inside(self, points: np.ndarray) -> np.ndarray:
+    def inside(self, points: np.ndarray) -> np.ndarray:
         return self.event.holds(self.scorer(points))
 
     def _noise(self, size: int) -> np.ndarray:
@@ -111,7 +123,7 @@ class Search:
         slopes = np.zeros((len(points), _SLIDES, self.dim))  # those met so far, made orthonormal
         for slide in range(_SLIDES):
             now = points[moving]
-            uphill = self._uphill(now)
+            uphill = self.uphill(now)
             novel = uphill - _projected(uphill, slopes[moving])
             slopes[moving, slide] = _unit(novel) * (_radius(novel) > _NOVEL)[:, None]
             own, turns = _unit(now)[:, None], _TURNS[:, None]
@@ -120,7 +132,7 @@ class Search:
             rays = _unit(np.concatenate([pruned, own + turns * (uphill[:, None] - own)], axis=1))
             radii = _radius(now)[:, None] * _SHRINKS
             tried = (radii[:, :, None, None] * rays[:, None]).reshape(len(now), -1, self.dim)
-            inside = self._inside(tried.reshape(-1, self.dim)).reshape(len(now), -1)
+            inside = self.inside(tried.reshape(-1, self.dim)).reshape(len(now), -1)
             nearer = inside.any(axis=1)
             points[moving[nearer]] = tried[nearer, inside.argmax(axis=1)[nearer]]
             moving = moving[_radius(points[moving]) < _SETTLED * _radius(now)]
@@ -128,12 +140,12 @@ class Search:
                 break
         return points
 
-    def _uphill(self, points: np.ndarray) -> np.ndarray:
+    def uphill(self, points: np.ndarray, difference: float = _DIFFERENCE) -> np.ndarray:
         """The direction of the slope, by differences, as the score need have no derivative."""
         nudged = np.tile(points[:, None, None].astype(np.float32), (1, 2, self.dim, 1))
         axis = np.arange(self.dim)
-        nudged[:, 0, axis, axis] += _DIFFERENCE
-        nudged[:, 1, axis, axis] -= _DIFFERENCE
+        nudged[:, 0, axis, axis] += difference
+        nudged[:, 1, axis, axis] -= difference
         scores = self.scorer(nudged.reshape(-1, self.dim)).reshape(len(points), 2, self.dim)
         with np.errstate(invalid="ignore", over="ignore"):
             rise = np.subtract(scores[:, 0], scores[:, 1], dtype=float)
@@ -147,10 +159,10 @@ def reach_of(log_probability: float) -> float:
 
 def behind(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """[point, centre]: whether the point lies in the half-space that the centre stands for."""
-    return np.asarray(np.einsum("pd,cd->pc", points, centres) >= _BEHIND * _radius(centres) ** 2)
+    return np.asarray(points @ centres.T >= _BEHIND * _radius(centres) ** 2)
 
 
-def _apart(points: np.ndarray, at_most: int) -> np.ndarray:
+def apart(points: np.ndarray, at_most: int) -> np.ndarray:
     """The first points that lie behind no earlier one."""
     chosen = points[:0]
     while len(points) and len(chosen) < at_most:
@@ -163,7 +175,7 @@ def _projected(points: np.ndarray, bases: np.ndarray) -> np.ndarray:
     return np.einsum("pb,pbd->pd", np.einsum("pd,pbd->pb", points, bases), bases)
 
 
-def _nearest_first(points: np.ndarray) -> np.ndarray:
+def nearest_first(points: np.ndarray) -> np.ndarray:
     return points[np.argsort(_radius(points))]
 
 

@@ -19,16 +19,16 @@ from amsjax._static import resolution
 from amsjax._static.direct import DirectSamples
 from amsjax._static.gaussian import GaussianKernel
 from amsjax._static.missed import Claim, weigh
-from amsjax._static.regions import Search, Weighted, reach_of
+from amsjax._static.regions import REACH_IF_NOT_FOUND, Search, Weighted, reach_of
 from amsjax._static.sampled import SampledKernel
 from amsjax._static.scoring import Event, Scorer, in_other_precision
+from amsjax._static.weighted import WeightedSamples
 
 _SHARE = 0.02  # of the runs' evaluations, for the search; weighing what it finds may take as much
 _FREE_OPERATIONS, _MOST_FREE = 2**24, 2**15  # a few milliseconds, however short the runs
 _MOST_NUMBERS = 2**24  # in the points of one check
 _MOST_SAMPLES, _FROM_EACH_RUN, _MOST_RAYS = 1024, 16, 256
 _AMPLE_FIRST_HITS = 200  # the runs' first draws ignore the score, and so many meet any large region
-_REACH_IF_NOT_FOUND = 10.0
 _FEWEST_RUNS = 8  # for their spread to be an error bar
 _MOST_VARIANCE_RATIO = 10  # of a healthy run to the ideal
 _LARGEST_ERROR = 10.0  # so that its exponential is finite
@@ -53,7 +53,9 @@ def reviewed(problem: Exceedance, scheme: StaticScheme, estimate: Estimate) -> E
 class Review:
     """The checks of one estimate. Like its runs, they depend on the key alone."""
 
-    def __init__(self, estimate: Estimate, problem: Exceedance, scheme: StaticScheme) -> None:
+    def __init__(
+        self, estimate: Estimate, problem: Exceedance, scheme: StaticScheme | WeightedSamples
+    ) -> None:
         assert isinstance(scheme.kernel, GaussianKernel | SampledKernel)
         self.estimate, self.problem, self.scheme = estimate, problem, scheme
         self.kernel: GaussianKernel | SampledKernel = scheme.kernel
@@ -62,7 +64,7 @@ class Review:
         self.log_probability = float(estimate.log_probability)
         self.reach = min(reach_of(self.log_probability), 37.0)
         if self.log_probability == -math.inf:
-            self.reach = _REACH_IF_NOT_FOUND
+            self.reach = REACH_IF_NOT_FOUND
         budget = _SHARE * np.sum(estimate.runs.steps, dtype=float)
         if not self.scorer.calls_host:
             budget = max(budget, min(_FREE_OPERATIONS / self.scorer.operations, _MOST_FREE))
@@ -191,8 +193,11 @@ class Review:
         dim = self.kernel.state.size
         if not len(self._kept_runs):
             return np.zeros((0, 0, dim))
-        kept = self._kept(SAMPLE_COLUMN).astype(float)
-        return self.scorer.normals(kept.reshape(-1, dim), self.reach + 1).reshape(kept.shape)
+        assert isinstance(self.kernel, GaussianKernel)
+        columns = {name: f"{SAMPLE_COLUMN}/{name}" for name in self.kernel.names or ()}
+        kept = jax.tree.map(lambda c: np.concatenate(self._kept(c)), columns or SAMPLE_COLUMN)
+        normals = self.kernel.normals_of(kept, self.reach + 1, self.rng)
+        return normals.reshape(len(self._kept_runs), -1, dim)
 
     def _samples(self, event: Event) -> list[np.ndarray]:
         """The leaves of a `Sampler`'s samples in the event, or nothing."""
@@ -209,9 +214,12 @@ class Review:
     def _in_words(self, normals: np.ndarray) -> str:
         """A point in the user's variables. Of many, those far from their medians are named."""
         point = self.scorer.variables(normals[None].round(6) + 0.0)[0]
-        if len(point) <= 12:
+        names = self.estimate.settings.get("names")
+        if len(point) <= 12 and not names:
             return "[" + ", ".join(f"{value:.4g}" for value in point) + "]"
         named = np.sort(np.argsort(-np.abs(normals))[:6])
+        entries = ", ".join(f"x[{names[i] if names else int(i)!r}] = {point[i]:.4g}" for i in named)
+        if len(named) == len(point):
+            return entries
         rest = np.abs(np.delete(normals, named)).max()
-        entries = ", ".join(f"x[{i}] = {point[i]:.4g}" for i in named)
         return f"{entries} (the others within {rest:.1f} standard deviations of their medians)"

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 
 from amsjax._driver.tuning import power_of_two_below
+from amsjax._particles.kernel import named
 from amsjax._problems.exceedance import Exceedance
-from amsjax._problems.inputs import Independent
-from amsjax._problems.marginals import Tables
+from amsjax._problems.inputs import Tabulated
+from amsjax._problems.tables import Tables
 from amsjax._static.gaussian import GaussianKernel
 from amsjax._static.sampled import SampledKernel
 from amsjax._xla.fingerprint import digest_of_arrays
@@ -23,7 +24,6 @@ from amsjax._xla.traced import Traced, trace
 _OPERATIONS_PER_BATCH = 2**18
 _SMALLEST_BATCH, _LARGEST_BATCH = 16, 2048
 _OUTSIDE_BATCH = 32  # small, as an exception costs the whole batch
-_NODES = 256  # of the table that maps variables back to normals
 _SCORES_KEPT = 16
 
 # Each holds its function too, so that no other takes its id.
@@ -72,6 +72,12 @@ class Scorer:
         tables = kernel.tables if isinstance(kernel, GaussianKernel) else None
         return cls(kernel.score, tables, jax.enable_x64.value)
 
+    def compile(self) -> None:
+        """Do now what the first call would, so that it can be timed apart. Nothing is scored."""
+        batch = tuple(np.zeros((self._batch, *leaf.shape), leaf.dtype) for leaf in self._inputs)
+        with jax.enable_x64(self.x64), jax.debug_nans(False), jax.debug_infs(False):
+            _evaluate(self._score, self._tables, batch, np.zeros(self._batch, bool))
+
     def __call__(self, *leaves: np.ndarray) -> np.ndarray:
         """The score of each row, or NaN where outside code raised an exception."""
         self.evaluations += len(leaves[0])
@@ -96,15 +102,6 @@ class Scorer:
                 for _, batch, live in self._batches((normals,))
             ]
         return np.concatenate(parts)
-
-    def normals(self, variables: np.ndarray, reach: float) -> np.ndarray:
-        """Roughly the inverse of `variables`, for normals within ±`reach`."""
-        if self._tables is None:
-            return variables
-        nodes = np.linspace(-reach, reach, _NODES)
-        table = self.variables(np.repeat(nodes[:, None], variables.shape[1], axis=1))
-        columns = zip(variables.T, table.T, strict=True)
-        return np.stack([np.interp(column, values, nodes) for column, values in columns], axis=1)
 
     def _batches(self, leaves: Any) -> Iterator[tuple[slice, tuple[np.ndarray, ...], np.ndarray]]:
         for first in range(0, len(leaves[0]), self._batch):
@@ -137,11 +134,9 @@ def in_other_precision(
             _retraced[key] = problem.score, _traced_in(dtype, problem.score, kernel)
     if (score := _retraced[key][1]) is None:
         return None
-    if not isinstance(problem.inputs, Independent):
+    if not isinstance(problem.inputs, Tabulated):
         return Scorer(score, None, x64)
-    tables = problem.inputs._tables
-    coefficients = tuple(column.astype(dtype, copy=False) for column in tables.coefficients)
-    return Scorer(score, tables._replace(coefficients=coefficients), x64)
+    return Scorer(score, problem.inputs._tables.astype(dtype), x64)
 
 
 def _traced_in(dtype: Any, score: Any, kernel: GaussianKernel | SampledKernel) -> Traced | None:
@@ -150,8 +145,9 @@ def _traced_in(dtype: Any, score: Any, kernel: GaussianKernel | SampledKernel) -
         return jax.ShapeDtypeStruct(leaf.shape, dtype if is_float else leaf.dtype)
 
     def scored(score: Any, x: Any, live: Array) -> Array:
-        return jnp.asarray(score(x)).astype(dtype)
+        return jnp.asarray(score(named(names, x))).astype(dtype)
 
+    names = kernel.names if isinstance(kernel, GaussianKernel) else None
     shapes = jax.tree.map(converted, kernel.state)
     if isinstance(kernel, SampledKernel):
         shapes = kernel.variables(shapes)
