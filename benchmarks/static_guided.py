@@ -43,13 +43,15 @@ def time_to_error(method: Any, known: Known, first_runs: int, calls: int) -> tup
     keys = jax.random.split(jax.random.key(0), calls + 1)
     first = method(keys[0], known.problem, n_runs=first_runs, **QUIET)
     n_runs = max(math.ceil(relative_variance([first], known.probability) / ERROR**2), FEWEST_RUNS)
+    n_runs = n_runs if method is amsjax.guided else min(n_runs, first_runs)  # it has no pilot
     timed = [harness.timed(method, key, known.problem, n_runs=n_runs, **QUIET) for key in keys[1:]]
     estimates = [estimate for estimate, _ in timed]
     variance = relative_variance([first, *estimates], known.probability) / n_runs
     # Fewer runs would not shorten the pilot, so a call that errs less gets no credit.
     penalty = max(variance / ERROR**2, 1) if method is amsjax.guided else variance / ERROR**2
     own = np.median([estimate.cost.seconds for estimate in estimates])
-    return float(own * penalty), float(np.median([seconds for _, seconds in timed]) * penalty)
+    around = np.median([seconds for _, seconds in timed]) - own
+    return float(own * penalty), float(own * penalty + around)
 
 
 def speed(entries: dict[str, Any], rivals: list[str], repeats: int) -> list[harness.Row]:
@@ -59,7 +61,7 @@ def speed(entries: dict[str, Any], rivals: list[str], repeats: int) -> list[harn
         ours, whole = time_to_error(amsjax.guided, known, 256, calls=9)
         row = {"problem": name, "guided, ms": 1e3 * ours, "with tracing and checks": 1e3 * whole}
         if "subset" in rivals:
-            subset, all_of_it = time_to_error(amsjax.subset_simulation, known, 100, calls=2)
+            subset, all_of_it = time_to_error(amsjax.subset_simulation, known, 64, calls=1)
             row |= {"over subset": subset / ours, "whole calls": all_of_it / whole}
         if "openturns" in rivals:
             best, seconds = static_openturns.quickest(entry, ERROR, repeats)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 _BLOCK, _BLOCKS = 1000, 10
-_SIGMAS = 4
+_SIGMAS, _MOST_SECONDS = 4, 2.0
 _FUNCTIONS = {"minimum": "min", "maximum": "max"}
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 
@@ -41,6 +41,7 @@ def _repeated(make: Any, repeats: int) -> tuple[np.ndarray, float]:
         began, algorithm = time.process_time(), make()
         algorithm.setBlockSize(_BLOCK)
         algorithm.setMaximumOuterSampling(_BLOCKS)
+        algorithm.setMaximumTimeDuration(_MOST_SECONDS)
         with contextlib.suppress(RuntimeError, TypeError):  # a failed run costs it nothing here
             algorithm.run()
             estimates.append(algorithm.getResult().getProbabilityEstimate())
