@@ -13,6 +13,7 @@ from amsjax._driver.options import Options
 from amsjax._driver.run import run
 from amsjax._driver.tuning import Tuning, default_target, power_of_two_below
 from amsjax._estimates.estimate import Cost, Estimate
+from amsjax._estimates.gradient import outline_of
 from amsjax._estimates.runs import Runs
 from amsjax._particles.scheme import Goal, Shape
 from amsjax._problems.exceedance import Exceedance
@@ -42,7 +43,7 @@ def guided_samples(key: Any, problem: Exceedance, n_runs: int | None, options: O
 
     `n_runs` may be None, for the default or for as many as `rtol` or `max_seconds` allow.
     """
-    return _sampled(key, problem, n_runs, options, None)
+    return _sampled(key, problem, n_runs, options, None, {})
 
 
 def input_scores(
@@ -58,11 +59,16 @@ def input_scores(
     """
     require_host("sensitivity", (key, parameters))
     problem, scores = law_scores(make_problem, parameters)
-    return _sampled(key, problem, n_runs, options, scores)
+    return _sampled(key, problem, n_runs, options, scores, {"parameters": outline_of(parameters)})
 
 
 def _sampled(
-    key: Any, problem: Exceedance, n_runs: int | None, options: Options, scores: LawScores | None
+    key: Any,
+    problem: Exceedance,
+    n_runs: int | None,
+    options: Options,
+    scores: LawScores | None,
+    more_settings: dict[str, Any],
 ) -> Estimate:
     kernel, root = kernel_of(problem), root_key(key)
     if not isinstance(kernel, GaussianKernel):
@@ -75,7 +81,7 @@ def _sampled(
     n_runs = options.run_count(n_runs, DEFAULT_RUNS)
     pilot = scout(key, kernel, goal, options)
     scheme = _scheme(kernel, root, goal, pilot, scores, options)
-    settings = {"n_draws": scheme.shape.n_particles} | settings_of_inputs(problem)
+    settings = {"n_draws": scheme.shape.n_particles} | settings_of_inputs(problem) | more_settings
     method = "importance_sampling" if scores is None else "sensitivity"
     review = functools.partial(_reviewed, problem, scheme, pilot)
     return run(key, scheme, n_runs, options, method, settings, review=review)
