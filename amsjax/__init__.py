@@ -29,8 +29,9 @@ from amsjax._problems.dynamics import (
 from amsjax._problems.exceedance import Exceedance
 from amsjax._problems.external import external_score, external_step
 from amsjax._problems.formula import Formula
-from amsjax._problems.inputs import Independent, Sampler, StandardNormal
+from amsjax._problems.inputs import Correlated, Independent, Sampler, StandardNormal
 from amsjax._problems.jumps import JumpProcess
+from amsjax._problems.marginals import from_normal
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
 from amsjax._rates.return_times import return_times
@@ -46,6 +47,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AmsError",
+    "Correlated",
     "Diffusion",
     "Estimate",
     "Exceedance",
@@ -72,6 +74,7 @@ __all__ = [
     "external_step",
     "fixed_effort",
     "fixed_splitting",
+    "from_normal",
     "guided",
     "last_particle",
     "learn_coordinate",

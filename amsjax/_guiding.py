@@ -22,13 +22,15 @@ from amsjax._lanes.rules import RULES
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, checked_observables, require_transition
 from amsjax._learning.guide import load_guide
 from amsjax._learning.learn import learn_guide
+from amsjax._problems.exceedance import Exceedance
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
+from amsjax._static.importance import guided_samples
 
 
 def guided(
     key: Any,
-    problem: Transition,
+    problem: Transition | Exceedance,
     *,
     guide: Callable[..., Any] | None = None,
     n_paths: int = DEFAULT_PATHS,
@@ -46,7 +48,9 @@ def guided(
 
     Args:
         key: A JAX key. Run i depends on the key, the guide and i alone.
-        problem: The dynamics and the event. It needs no coordinate.
+        problem: A `Transition`, which needs no coordinate. Or an `Exceedance`, which takes only
+            `n_runs` and the options: its inputs are drawn from a mixture fitted to a pilot's
+            failures.
         guide: The log of the chance to reach B, as a function of the state that may ask for `t`
             and `memory`. By default, `learn_guide` makes one, and a checkpoint keeps it in a file
             beside its own.
@@ -64,6 +68,11 @@ def guided(
         '3.6e-04'
     """
     how = Options.of("guided", options)
+    if isinstance(problem, Exceedance):
+        given = guide, n_paths, observables, max_steps
+        if given != (None, DEFAULT_PATHS, None, DEFAULT_MAX_STEPS):
+            raise TypeError("guide, n_paths, observables and max_steps are not for an Exceedance.")
+        return guided_samples(key, problem, n_runs, how)
     require_transition(problem, needs_coordinate=False)
     watched = checked_observables(observables)
     plan = GuidedPlan.of(guide, n_paths, n_runs, max_steps, how)

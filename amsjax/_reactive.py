@@ -138,7 +138,7 @@ def reactive_paths(
         plan = plan._replace(guide=given_or_learned(key, problem, guide, how))
         estimate = guided(key, problem, guide=plan.guide, n_paths=n_paths, **common, **options)
         n_roots, tree = plan.n_paths, WeighedFamilyTree(_room_for(plan.n_paths, estimate))
-        scheme = plan.scheme(key, problem, tree)
+        scheme = plan.scheme(key, problem, tree, timed=has_jumps)
     again = run(key, scheme, estimate.n_runs, side, estimate.method, plan.settings).runs
     if (n_roots + again.resampled > tree.capacity).any():
         raise AmsError("The same key gave other runs. Paths need a step that is repeatable.")
@@ -176,7 +176,7 @@ def reactive_paths(
         np.array([lineage.streams[0] for lineage in lineages], np.int64),
         stride,
         estimate,
-        [path and path.clock.total() for path in whole] if has_jumps and guide is None else None,
+        [path and path.clock.total() for path in whole] if has_jumps else None,
     )
 
 

@@ -1,7 +1,7 @@
 """The derivatives of a probability in any parameters, from one set of runs."""
 
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from amsjax._guiding import given_or_learned
 from amsjax._lanes.observer import Observer
 from amsjax._lanes.scores import scoring_parameters
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._problems.exceedance import Exceedance
+from amsjax._static.importance import input_scores
 
 
 def sensitivity(
@@ -46,7 +48,8 @@ def sensitivity(
         parameters: Any pytree of floats.
         n_runs, max_steps: As for `ams`.
         guide: For guided sampling of paths: a function, or "learn". By default a problem with a
-            coordinate is run by `ams`, and one without gets a learned guide.
+            coordinate is run by `ams`, and one without gets a learned guide. An `Exceedance` is
+            run by `guided`, and takes none of these settings.
         n_paths: As for `guided`.
         n_replicas, k: As for `ams`.
         **options: How to run; see `RunOptions`.
@@ -64,6 +67,11 @@ def sensitivity(
     _checks.require_host("sensitivity", (key, parameters))
     parameters = _as_floats(parameters)
     problem, outline = make_problem(parameters), {"parameters": outline_of(parameters)}
+    if isinstance(problem, Exceedance):
+        given = guide, n_paths, n_replicas, k, max_steps
+        if given != (None, DEFAULT_PATHS, 100, 1, DEFAULT_MAX_STEPS):
+            raise TypeError("An Exceedance takes no guide, n_paths, n_replicas, k or max_steps.")
+        return cast(Sensitivity, input_scores(key, make_problem, parameters, n_runs, how))
     require_transition(problem, needs_coordinate=False)
     scoring = scoring_parameters(_traceable(make_problem), parameters)
     identity: Any = None

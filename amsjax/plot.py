@@ -16,11 +16,12 @@ import numpy as np
 from amsjax._estimates.estimate import Estimate
 from amsjax._rates.return_times import ReturnTimes
 from amsjax._reactive import Paths
+from amsjax._static.drawing import draw_importance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["curve", "distribution", "reactive_paths", "return_times", "running_mean"]
+__all__ = ["curve", "distribution", "importance", "reactive_paths", "return_times", "running_mean"]
 
 _POINTS = 120
 _LN10 = math.log(10)
@@ -65,6 +66,11 @@ def distribution(
     note = f" ({zeros:.1%} gave 0)" if zeros else ""
     ax.set(xlabel=f"log₁₀ of a run's estimate{note}", ylabel="share")
     return _with_legend(ax)
+
+
+def importance(design_point: Any, ax: Axes | None = None, *, most: int = 15, **style: Any) -> Axes:
+    """The importance factors of `estimate.design_point(problem)`, for the `most` largest."""
+    return draw_importance(design_point, _axes(ax), most, style)
 
 
 def curve(estimate: Estimate, ax: Axes | None = None, **style: Any) -> Axes:

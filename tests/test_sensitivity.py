@@ -68,7 +68,7 @@ def test_a_start_a_drift_and_a_noise_with_substeps():
     assert_slopes(amsjax.sensitivity(KEY, make, at, guide=lambda x: 8 * (x - 2)), slopes, 0.05)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_a_matrix_of_noise_and_an_entry_that_has_none():
     def mixed(beta):  # the first entry is the drift model
         sigma = (2 / beta) ** 0.5 * jnp.array([[0.6, 0.8], [0.0, 1.0]])
@@ -121,6 +121,10 @@ REFUSED = {
     "memory": changed(memory=lambda b: amsjax.Observable.maximum(lambda x: b * x[0])),
     "step": changed(
         dynamics=lambda b: amsjax.MarkovChain(lambda k, x: x - b + jax.random.normal(k))
+    ),
+    "start, which holds counts": changed(
+        dynamics=lambda b: amsjax.JumpProcess(lambda x: jnp.ones(2), [[1], [-1]]),
+        start=lambda b: b * jnp.ones(1),
     ),
     "UnderdampedLangevin": changed(
         dynamics=lambda b: amsjax.UnderdampedLangevin(lambda x: b * x, 1.0, 0.1),

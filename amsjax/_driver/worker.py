@@ -68,6 +68,7 @@ class Worker:
         if hungry:
             # Fewer toward the end, so that the workers end together.
             share = ledger.n_waiting // (2 * self._n_workers) + 1
+            share = share if self._n_workers > 1 else ledger.n_waiting
             wanted = min(self._appetite, self._runs_per_call, share) - len(self._held)
             self._held = np.concatenate([self._held, ledger.hand_out(max(wanted, 0))])
         if self._pool is None and not len(self._held):

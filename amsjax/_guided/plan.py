@@ -59,9 +59,11 @@ class GuidedPlan(NamedTuple):
         """What tells one job from another. Steering hides a step whose normals it has exposed."""
         return trace_chain(problem, self._rules({})), scheme.problem, self.thinning
 
-    def _rules(self, observables: Observables) -> Rules:
+    def _rules(self, observables: Observables, timed: bool = False) -> Rules:
         functions = self.guide, getattr(self.guide, "features", None)  # as a learned guide has
-        rules = path_rules(observables, any("t" in extra_parameters(f, 1) for f in functions))
+        rules = path_rules(
+            observables, timed or any("t" in extra_parameters(f, 1) for f in functions)
+        )
         return measuring(rules, observables) if observables else rules
 
     def scheme(
@@ -71,10 +73,11 @@ class GuidedPlan(NamedTuple):
         observer: Observer,
         observables: Observables | None = None,
         scoring: Scoring | None = None,
+        timed: bool = False,
     ) -> GuidedPaths:
         """A score takes the place of other observables, and needs no paths that end in A."""
         measured = scoring.observables if scoring else observables or {}
-        rules = self._rules(measured)
+        rules = self._rules(measured, timed)
         rules = scoring.applied_to(rules) if scoring else rules
         chain = trace_chain(problem, Steering(rules, self.guide).rules)
         stepper = make_stepper(key, chain, self.max_steps, self.options, STACK_DEPTH, self.n_runs)

@@ -19,6 +19,7 @@ from amsjax._lanes import densities
 from amsjax._lanes.chain import Rules
 from amsjax._lanes.jumping import Draw
 from amsjax._lanes.rules import PathState, context_of, membership, path_rules
+from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.observables import Observable
 from amsjax._problems.pinning import pinned
 from amsjax._problems.transition import Transition
@@ -120,6 +121,8 @@ def _out_of_reach(problem: Transition) -> Iterator[tuple[str, Callable[..., Any]
         yield "memory", lambda p, k, s: (begin(p, k).memory, remembered(p, s)), [key, state]
     if callable(problem.start):
         yield "start, which is random", lambda p, k: begin(p, k).x, [key]
+    elif isinstance(problem.dynamics, JumpProcess):
+        yield "start, which holds counts", lambda p, k: begin(p, k).x, [key]
     if reason := densities.blind_spot(problem, state):
         yield reason, lambda p, n, s: _TIMED.step(p, n, s, jnp.array(True)).x, [noise, state]
         yield f"start, and so by {reason}", lambda p, k: begin(p, k).x, [key]

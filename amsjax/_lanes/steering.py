@@ -48,6 +48,10 @@ class Steered(NamedTuple):
         return self.now.x
 
     @property
+    def clock(self) -> Any:
+        return self.now.clock
+
+    @property
     def totals(self) -> dict[str, Any]:
         return self.now.totals
 

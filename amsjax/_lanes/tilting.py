@@ -12,12 +12,10 @@ from amsjax._lanes import jumping
 from amsjax._lanes.chain import IN_A, IN_B
 from amsjax._lanes.rules import (
     RULES,
-    Observables,
     PathState,
     context_of,
     depends_on_time,
     moved_on,
-    path_rules,
 )
 from amsjax._problems.transition import Transition
 
@@ -26,19 +24,6 @@ from amsjax._problems.transition import Transition
 _LOWEST_LOG_FACTOR, _HIGHEST_LOG_FACTOR = -6.0, 60.0
 _MOST_TOTALS = 8.0
 _MOST_WRITTEN_OUT = 12  # reactions; one at a time, the lanes stay on the last axis
-
-
-def tilted_step(
-    observables: Observables,
-    problem: Transition,
-    guide: Callable[[PathState], Array],
-    key: Array,
-    state: PathState,
-    live: Array,
-) -> tuple[PathState, Array]:
-    """The state after the jump of `tilted_draw`, and the log likelihood ratio."""
-    drawn, log_ratio, _ = tilted_draw(problem, guide, key, state)
-    return path_rules(observables).step(problem, drawn, state, live), log_ratio
 
 
 def tilted_draw(

@@ -9,7 +9,7 @@ import amsjax
 from amsjax import JumpProcess, Transition
 from amsjax._lanes.chain import GOING, IN_B
 from amsjax._lanes.rules import RULES
-from amsjax._lanes.tilting import jump_log_density, tilted_step
+from amsjax._lanes.tilting import jump_log_density, tilted_draw
 from tests.support.networks import chance_by, immigration
 from tests.support.statistics import assert_meets, assert_unbiased, mean_and_error
 
@@ -20,7 +20,8 @@ def weights_in_b(problem, guide, n_steps, n_paths=20_000):
     def one_step(carry, key):
         state, log_weight = carry
         going = RULES.inspect(problem, state).ending == GOING
-        new, log_ratio = tilted_step({}, problem, guide, key, state, going)
+        drawn, log_ratio, _ = tilted_draw(problem, guide, key, state)
+        new = RULES.step(problem, drawn, state, going)
         moved = new, log_weight + log_ratio
         return jax.tree.map(lambda a, b: jnp.where(going, a, b), moved, carry), None
 
@@ -57,7 +58,7 @@ def test_a_reaction_of_one_part_in_ten_billion_is_found():
 def test_a_guide_that_is_nan_shows():
     problem = Transition(immigration(), [4], in_b=lambda x: x[0] >= 14)
     state = RULES.begin(problem, KEY, 0)
-    assert np.isnan(tilted_step({}, problem, lambda s: jnp.log(4.5 - s.x[0]), KEY, state, True)[1])
+    assert np.isnan(tilted_draw(problem, lambda s: jnp.log(4.5 - s.x[0]), KEY, state)[1])
 
 
 @pytest.mark.parametrize("horizon", [None, 1e-6, 100.0])
