@@ -69,6 +69,7 @@ class Sensitivity(Estimate, methods=("sensitivity",)):
 
     def _shaped(self, flat: np.ndarray) -> Any:
         outline = self.settings["parameters"]
+        tree: Any
         leaves, tree = jax.tree.flatten(_filled(outline, flat))
         return _TREES.get(repr(outline), tree).unflatten(leaves)
 

@@ -166,12 +166,12 @@ class GuidedPaths(PathScheme):
         word, _ = threefry(work.choices, lanes.stream, lanes.seen, FEWEST_ROUNDS)
         copies = computed_once(window.copies(change, word))
 
-        state, ahead = (
+        state, following = (
             as_flat(s._replace(log_weight=s.log_weight - change)) for s in (here, ahead)
         )
         return work._replace(
             counts=counts._replace(log_merits=log_merits, unsplit=counts.unsplit + skipped),
-            lanes=lanes._replace(state=state, ahead=ahead).mark(copies == 0, IDLE),
+            lanes=lanes._replace(state=state, ahead=following).mark(copies == 0, IDLE),
             stacks=stacks.push(copies > 1, Fork(state, lanes.stream, lanes.seen), copies - 1),
         )
 
