@@ -41,7 +41,7 @@ def price(estimate: amsjax.Estimate, exact: float, cost: float) -> float:
 def beside_ams(name: str, n_keys: int) -> list[harness.Row]:
     case, found = CASES[name](), []
     for key in map(jax.random.key, range(n_keys)):
-        guide, training = spent(amsjax.learn_guide, key, case.problem, features=case.features)
+        guide, training = spent(amsjax.learn_guide, key, case.problem)
         found.append(
             (
                 *warm(amsjax.guided, key, case.problem, guide=guide, n_runs=case.guided_runs),

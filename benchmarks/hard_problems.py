@@ -1,7 +1,7 @@
 """The problems on which guided sampling is measured, each with its best known coordinate."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ class Case(NamedTuple):
     exact: float | None
     ams_runs: int
     guided_runs: int = 500
-    features: Callable[..., Any] | None = None
 
 
 def well_with_inertia(beta: float) -> amsjax.Transition:
@@ -39,15 +38,6 @@ def well_with_inertia(beta: float) -> amsjax.Transition:
     )
 
 
-def shape_features(atoms: Array) -> Array:
-    """Moments of inertia and of the coordination numbers: none sees rotation or order."""
-    squares = jnp.sum((atoms[:, None] - atoms) ** 2, axis=-1)
-    neighbours = jnp.sum(1 / (1 + (squares / 1.5**2) ** 4), axis=1)
-    excess = neighbours - neighbours.mean()
-    moments = [neighbours.mean(), jnp.mean(excess**2), jnp.mean(excess**3)]
-    return jnp.array([*moments, lennard_jones.inertia(atoms)])
-
-
 def stationary_maximum(level: float) -> amsjax.Transition:
     spread = 0.1 / (1 - 0.99**2) ** 0.5
     return amsjax.Transition(
@@ -63,7 +53,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "bi-channel 10": lambda: Case(models.bichannel(10.0, "from_a"), 6.21e-11, 20_000, 2000),
     "Allen-Cahn": lambda: Case(models.allen_cahn(80, 0.1, "from_a"), 7.905e-9, 2000),
     "inertia": lambda: Case(well_with_inertia(14.0), None, 4000),
-    "Lennard-Jones": lambda: Case(lennard_jones.cluster(12.0), None, 512, 128, shape_features),
+    "Lennard-Jones": lambda: Case(lennard_jones.cluster(12.0), None, 2048, 512),
     "maximum 4": lambda: Case(stationary_maximum(4.0), 8.5981e-7, 0),
     "maximum 5": lambda: Case(stationary_maximum(5.0), 1.2429e-10, 0),
 }

@@ -6,8 +6,7 @@ of a poor coordinate's variance, so the gains are on the low side.
 """
 
 import argparse
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +15,6 @@ from jax import Array
 import amsjax
 from amsjax import models
 from benchmarks import harness
-from benchmarks.hard_problems import shape_features
 from examples import lennard_jones
 
 _ACCURACY = 0.01
@@ -27,7 +25,6 @@ class Case(NamedTuple):
     problem: amsjax.Transition
     exact: float | None
     n_runs: int
-    features: Callable[..., Any] | None = None
     observables: dict[str, amsjax.Observable] | None = None
 
 
@@ -35,10 +32,8 @@ def cases() -> dict[str, Case]:
     upper = amsjax.Observable.at_first(lambda x: x[0] > 0, lambda x: x[1] > 0.5)
     return {
         "Allen-Cahn": Case(models.allen_cahn(80, 0.1, "abscissa"), 7.905e-9, 1000),
-        "bi-channel": Case(
-            models.bichannel(8.67, "abscissa"), 1.674e-9, 9000, None, {"upper": upper}
-        ),
-        "Lennard-Jones": Case(lennard_jones.cluster(12.0), None, 256, shape_features),
+        "bi-channel": Case(models.bichannel(8.67, "abscissa"), 1.674e-9, 9000, {"upper": upper}),
+        "Lennard-Jones": Case(lennard_jones.cluster(12.0), None, 256),
     }
 
 
@@ -65,9 +60,7 @@ def measure(name: str, case: Case, n_keys: int) -> list[harness.Row]:
     rows = [row("given", estimate(jax.random.key(0), case.problem, case.n_runs * n_keys))]
     for seed in range(n_keys):
         key = jax.random.key(seed)
-        learned, seconds = harness.timed(
-            amsjax.learn_coordinate, key, case.problem, features=case.features
-        )
+        learned, seconds = harness.timed(amsjax.learn_coordinate, key, case.problem)
         rows.append(row(f"learned, key {seed}", estimate(key, learned, case.n_runs)))
         before, after = seconds_to_accuracy(rows[0]), seconds_to_accuracy(rows[-1])
         rows[-1] |= {
