@@ -152,3 +152,23 @@ def test_refused_by_name(name):
 def test_bad_arguments(make, parameters, message):
     with pytest.raises(TypeError, match=message):
         amsjax.sensitivity(KEY, make, parameters)
+
+
+def test_a_potential_with_no_second_derivative_still_runs_under_jit():
+    @jax.custom_vjp
+    def potential(height, x):
+        return height * x[0]
+
+    def backward(height, tangent):
+        force = jax.pure_callback(np.atleast_1d, jnp.zeros(1), height, vmap_method="sequential")
+        return None, tangent * force
+
+    potential.defvjp(lambda height, x: (height * x[0], height), backward)
+
+    def probability(height):
+        dynamics = amsjax.OverdampedLangevin(lambda x: potential(height, x), 8.0, 0.1)
+        return amsjax.ams(KEY, dataclasses.replace(models.drift(), dynamics=dynamics)).probability
+
+    assert jax.eval_shape(probability, 1.0).shape == ()
+    with pytest.raises(TypeError, match="callbacks do not support JVP"):
+        jax.eval_shape(jax.grad(probability), 1.0)

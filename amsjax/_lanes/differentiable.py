@@ -9,17 +9,18 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from amsjax._checks import refuse_derivatives_of
 from amsjax._driver.options import Options
 from amsjax._driver.run import run
 from amsjax._driver.scheme import Scheme
 from amsjax._estimates.estimate import Cost, Estimate, make_estimate
-from amsjax._estimates.expectations import GIVEN_B
-from amsjax._estimates.runs import COMMON_COLUMNS, Columns
+from amsjax._estimates.expectations import GIVEN_B, OVERALL
+from amsjax._estimates.runs import Columns
 from amsjax._lanes import scores
 from amsjax._lanes.scores import SCORE, Scoring
 from amsjax._problems.transition import Transition
 
-_COLUMNS = *COMMON_COLUMNS, "extinct", "arrivals", "log_heaviest", "unsplit"
+_OF_SCORING_ALONE = GIVEN_B + SCORE, OVERALL + SCORE, "total_weight"
 
 
 def run_differentiably(
@@ -42,9 +43,13 @@ def run_differentiably(
             "checkpoint, rtol and max_seconds need the host: call outside jax.jit, or for a "
             "derivative use amsjax.sensitivity."
         )
-    scores.guard(problem)
-    scoring, numbers = scores.scoring_tracers(problem)
-    schemes = lax.stop_gradient((plain, scoring_scheme(scoring) if numbers else None))
+    try:
+        scores.guard(problem)
+        scoring, numbers = scores.scoring_tracers(problem)
+        schemes = lax.stop_gradient((plain, scoring_scheme(scoring) if numbers else None))
+    except Exception as error:  # it matters only to a caller who differentiates
+        refuse_derivatives_of(plain, str(error))
+        return run(key, plain, n_runs, options, method, settings)
 
     def columns_of(scheme: Scheme) -> Columns:
         runs = run(key, scheme, n_runs, options, method, settings).runs
@@ -70,7 +75,7 @@ def run_differentiably(
 
 def _common(columns: Columns) -> Columns:
     """Those of both schemes, in the same types on the host and under `jax.jit`."""
-    common = {name: columns[name] for name in _COLUMNS if name in columns}
+    common = {name: column for name, column in columns.items() if name not in _OF_SCORING_ALONE}
     return common | {"steps": common["steps"].astype(float)}
 
 

@@ -18,7 +18,7 @@ from amsjax._checks import is_traced, refuse_derivatives_of
 from amsjax._lanes import densities
 from amsjax._lanes.chain import Rules
 from amsjax._lanes.jumping import Draw
-from amsjax._lanes.rules import PathState, context_of, membership, path_rules
+from amsjax._lanes.rules import PathState, context_of, depends_on_time, membership, path_rules
 from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.observables import Observable
 from amsjax._problems.pinning import pinned
@@ -115,8 +115,8 @@ def _out_of_reach(problem: Transition) -> Iterator[tuple[str, Callable[..., Any]
     yield "in_a, which moves A", lambda p, s: membership(p, "in_a", s, False), [state]
     b = "in_b" if problem.in_b else "the coordinate or z_max"
     yield f"{b}, which moves B", lambda p, s: membership(pinned(p), "in_b", s, False), [state]
-    if problem.horizon is not None:
-        yield "the horizon or dt", lambda p, _: p.horizon / p.dynamics._interval, [key]
+    if depends_on_time(problem):
+        yield "the horizon or dt", lambda p, _: (p.horizon, p.dynamics._interval), [key]
     if problem.memory is not None:
         yield "memory", lambda p, k, s: (begin(p, k).memory, remembered(p, s)), [key, state]
     if callable(problem.start):

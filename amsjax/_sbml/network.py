@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from amsjax._checks import finite_number, is_traced
+from amsjax._checks import finite_number, is_traced, refuse_derivatives_of
 from amsjax._problems.hazards import DOUBLE_PRECISION
 from amsjax._problems.jumps import JumpProcess, Labels
 from amsjax._sbml.document import read_document
@@ -74,6 +74,11 @@ class Network:
         for name, amount in zip(model.entries[: model.n_species], first, strict=False):
             if not is_traced(amount):
                 _check_count(name, amount)
+        refuse_derivatives_of(
+            first,
+            "A parameter sets the network's start, which holds counts, so the probability has no "
+            "derivative in it. Leave it out of the parameters.",
+        )
         dtype = int if model.n_species == len(first) else float
         counts = [amount.round() for amount in first[: model.n_species]]
         x = jnp.array([amount.astype(dtype) for amount in (*counts, *first[model.n_species :])])

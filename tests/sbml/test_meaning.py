@@ -68,6 +68,8 @@ def test_functions_rules_and_initial_assignments(read, level):
     np.testing.assert_allclose(network.dynamics.rates(jnp.array([12])), [6 / 7, 54 / 7], rtol=1e-6)
     assert network.amount("Y")(np.array([[1], [2]])).tolist() == [20, 40]
     assert dataclasses.replace(network, parameters={"first": 9}).start.tolist() == [10]
+    with pytest.raises(TypeError, match="start, which holds counts"):
+        jax.grad(lambda first: 1.0 * network.with_parameters(first=first).start[0])(2.0)
 
 
 def test_mathematics(read):
