@@ -55,3 +55,11 @@ def test_a_coordinate_opens(version):
         FOLDER.with_name(f"format_{version}") / "coordinate.npz", WELLS
     )
     assert learned.coordinate(np.array([-0.5, -0.4])) == pytest.approx(-8.7572603, rel=1e-4)
+
+
+def test_a_guide_opens():
+    guide = amsjax.load_guide(FOLDER.with_name("format_2") / "guide.npz", WELLS)
+    x = np.array([-0.5, -0.4])
+    assert (guide(x), guide._ahead(x, {}), guide.thinning) == pytest.approx(
+        (-8.85311, -8.64557, 1.0), rel=1e-4
+    )
