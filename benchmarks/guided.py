@@ -14,9 +14,8 @@ import jax
 import numpy as np
 
 import amsjax
-from amsjax import models
 from benchmarks import harness
-from benchmarks.hard_problems import CASES
+from benchmarks.hard_problems import CASES, Case
 
 _ACCURACY = 0.01
 UPPER = {"upper": amsjax.Observable.at_first(lambda x: x[0] > 0, lambda x: x[1] > 0.5)}
@@ -38,16 +37,13 @@ def price(estimate: amsjax.Estimate, exact: float, cost: float) -> float:
     return float(np.mean(errors**2)) * cost / estimate.n_runs
 
 
-def beside_ams(name: str, n_keys: int) -> list[harness.Row]:
-    case, found = CASES[name](), []
+def beside_ams(name: str, n_keys: int, repeats: int) -> list[harness.Row]:
+    case, found, extras = CASES[name](), [], []
     for key in map(jax.random.key, range(n_keys)):
         guide, training = spent(amsjax.learn_guide, key, case.problem)
-        found.append(
-            (
-                *warm(amsjax.guided, key, case.problem, guide=guide, n_runs=case.guided_runs),
-                training,
-            )
-        )
+        timed = warm(amsjax.guided, key, case.problem, guide=guide, n_runs=case.guided_runs)
+        found.append((*timed, training))
+        extras.append(on_two_channels(key, case, guide, repeats) if "bi-channel" in name else {})
     exact = case.exact or float(np.mean([estimate.probability for estimate, *_ in found]))
     compiling = max(found[0][3] - np.median([row[3] for row in found[1:] or found]), 0)
     rows = [
@@ -60,6 +56,7 @@ def beside_ams(name: str, n_keys: int) -> list[harness.Row]:
             "variance × s": price(estimate, exact, seconds),
             "setting up, s": training + first + (compiling if i else 0),
         }
+        | extras[i]
         for i, (estimate, seconds, first, training) in enumerate(found)
     ]
     if not case.ams_runs:
@@ -80,37 +77,28 @@ def beside_ams(name: str, n_keys: int) -> list[harness.Row]:
     return [*rows, splitting | {"variance × steps": steps, "variance × s": theirs}]
 
 
-def coverage(n_keys: int, repeats: int) -> harness.Row:
-    """Of default calls on the bi-channel model, with a new guide for each key."""
-    problem, exact, estimates = models.bichannel(8.67), 1.674e-9, []
-    for key in map(jax.random.key, range(n_keys)):
-        guide = amsjax.learn_guide(key, problem)
-        for own in jax.random.split(key, repeats):
-            estimates.append(amsjax.guided(own, problem, guide=guide))
-    upper = amsjax.guided(key, problem, guide=guide, observables=UPPER, n_runs=5000).observables[
-        "upper"
+def on_two_channels(key: Any, case: Case, guide: Any, repeats: int) -> harness.Row:
+    """How often default calls cover, and the upper channel's share."""
+    calls = [
+        amsjax.guided(own, case.problem, guide=guide, observables=UPPER)
+        for own in jax.random.split(key, repeats)
     ]
+    covered = [low <= case.exact <= high for low, high in (call.interval() for call in calls)]
     return {
-        "calls": len(estimates),
-        "cover": float(np.mean([e.interval()[0] <= exact <= e.interval()[1] for e in estimates])),
-        "warn": float(np.mean([bool(e.warnings) for e in estimates])),
-        "mean / exact": float(np.mean([e.probability for e in estimates]) / exact),
-        "upper channel": str(upper.given_b),
+        f"cover, of {repeats}": int(sum(covered)),
+        "warn": sum(bool(call.warnings) for call in calls),
+        "upper": amsjax.merge(calls).observables["upper"].given_b.value,
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keys", type=int, default=10, help="trainings of each (default 10)")
-    parser.add_argument("--repeats", type=int, default=10, help="for coverage (default 10 a key)")
+    parser.add_argument("--repeats", type=int, default=6, help="for coverage (default 6 a key)")
     parser.add_argument("--only", default="", help="only tables whose name holds this text")
     given = parser.parse_args()
-    tables = {
-        name: harness.isolated(beside_ams, name, given.keys) for name in CASES if given.only in name
-    }
-    if given.only in "coverage":
-        tables["coverage"] = [harness.isolated(coverage, given.keys, given.repeats)]
-    harness.report(tables)
+    names = [name for name in CASES if given.only in name]
+    harness.report({n: harness.isolated(beside_ams, n, given.keys, given.repeats) for n in names})
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,10 +30,12 @@ from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.transition import Transition
 from amsjax._xla.jaxprs import is_key
 from amsjax._xla.normals import as_function_of_normals
+from amsjax._xla.special import log_sigmoid
 
 LOWEST_HEIGHT = -1e6  # stands for −∞, and its opposite for +∞
 _LONGEST_SHIFT = 4.0
-_WIDENING = 2.5  # of half of the random starts, in standard deviations of their normals' length
+# The share of the draws that are wider, and by how many standard deviations of their length.
+_WIDE_STARTS, _WIDE_STEPS = (1 / 2, 2.5), (1 / 128, 1.4)
 
 
 class Steered(NamedTuple):
@@ -86,14 +89,13 @@ class Steering:
             return first
         size, start = exposed
         normals = streams.normals_of_key(key, jnp.int32(0), size + 1, one.dtype)
-        width = 1 + _WIDENING / size**0.5
-        normals = jnp.where(normals[0] > 0, width, 1) * normals[1:]
-        log_odds = jnp.sum(normals**2) * (1 - width**-2) / 2 - size * math.log(width)
-        log_weight = math.log(2) - jax.nn.softplus(log_odds)
+        normals, log_weight = _now_and_then_wider(normals, *_WIDE_STARTS)
         return first._replace(log_weight=log_weight, now=start(normals))
 
     def noise_size(self, problem: Transition, state: Steered) -> int | None:
-        return self._move(problem, state.now, jnp.array(True))[0]
+        """One more than the plain step's, to choose whether the others are wider."""
+        size = self._move(problem, state.now, jnp.array(True))[0]
+        return None if size is None else size + 1
 
     def noiseless(self, problem: Transition, now: PathState) -> PathState:
         """The next state if there were no noise; or this one, if the noise is not in view."""
@@ -110,6 +112,7 @@ class Steering:
         elif is_key(noise):
             height, new = height_at(old.now), move(noise)
         else:
+            noise, log_ratio = _now_and_then_wider(noise, *_WIDE_STEPS, old.pull > 0)
             height, shift = _value_and_shift(
                 lambda normals: _height(ahead or self.guide, problem, _stored(move(normals))), noise
             )
@@ -117,7 +120,7 @@ class Steering:
                 height if ahead else height_at(old.now),
                 old.pull.astype(shift.dtype) * shift,
             )
-            new, log_ratio = move(noise + shift), -jnp.sum(shift * (noise + shift / 2))
+            new, log_ratio = move(noise + shift), log_ratio - jnp.sum(shift * (noise + shift / 2))
         # A path stays where the guide is NaN, for the error to name that state.
         x = jax.tree.map(functools.partial(lax.select, jnp.isnan(height)), old.x, new.x)
         return Steered(
@@ -140,6 +143,21 @@ class Steering:
 
         size = self.plain.noise_size(problem, now)
         return (size is None and as_function_of_normals(move)) or (size, move)
+
+
+def _now_and_then_wider(
+    normals: Array, share: float, reach: float, is_wanted: Any = True
+) -> tuple[Array, Array]:
+    """All but the first normal, which decides, and their log weight.
+
+    No shift foresees a kick far out in the tail, and B may owe some per cent to such kicks.
+    """
+    size, least = len(normals) - 1, statistics.NormalDist().inv_cdf(1 - share)
+    width = 1 + reach / size**0.5
+    drawn = jnp.where(is_wanted & (normals[0] > least), width * normals[1:], normals[1:])
+    log_odds = jnp.sum(drawn**2) * (1 - width**-2) / 2 - size * math.log(width)
+    log_weight = log_sigmoid(math.log(1 / share - 1) - log_odds) - math.log1p(-share)
+    return drawn, jnp.where(is_wanted, log_weight, 0)
 
 
 def _stored(state: PathState) -> PathState:

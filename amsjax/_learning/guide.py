@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from amsjax._estimates import storage
@@ -25,7 +23,7 @@ from amsjax._learning.network import (
 from amsjax._problems.calling import Context
 from amsjax._problems.pytrees import numbers_as_leaves
 from amsjax._problems.transition import Transition
-from amsjax._xla.special import log_of_fraction
+from amsjax._xla.special import log_sigmoid
 
 _SMOOTHED = "smoothed/"
 
@@ -53,7 +51,7 @@ class Guide:
         context = {**(_context or {}), **known}
         if "t" in known:
             context["t"] = lambda: known["t"]
-        return _log_sigmoid(self.network.logit(feature_vector(self.features, state, context)))
+        return log_sigmoid(self.network.logit(feature_vector(self.features, state, context)))
 
     def save(self, path: FilePath) -> None:
         """Write the network, for `amsjax.load_guide`. No code is saved."""
@@ -64,20 +62,11 @@ class Guide:
         storage.write(path, header, as_arrays(self.network) | as_arrays(self.smoothed, _SMOOTHED))
 
     def _ahead(self, state: Any, _context: Context) -> Array:
-        return _log_sigmoid(self.smoothed.logit(feature_vector(self.features, state, _context)))
+        return log_sigmoid(self.smoothed.logit(feature_vector(self.features, state, _context)))
 
     def __repr__(self) -> str:
         sizes = [len(weights) for weights, _ in self.network.layers]
         return f"Guide({sizes[0]} features, hidden layers of {sizes[1:]})"
-
-
-@jax.custom_jvp
-def _log_sigmoid(x: Array) -> Array:
-    """JAX's own calls the library's log1p for each lane."""
-    return jnp.minimum(x, 0) + log_of_fraction(1 / (1 + jnp.exp(-jnp.abs(x))))
-
-
-_log_sigmoid.defjvps(lambda tangent, _, x: tangent / (1 + jnp.exp(x)))
 
 
 def load_guide(

@@ -54,6 +54,15 @@ def log_of_fraction(x: Array) -> Array:
     return small * _polynomial(_log_coefficients(), small) + exponent.astype(x.dtype) * math.log(2)
 
 
+@jax.custom_jvp
+def log_sigmoid(x: Array) -> Array:
+    """JAX's own calls the library's log1p for each lane."""
+    return jnp.minimum(x, 0) + log_of_fraction(1 / (1 + jnp.exp(-jnp.abs(x))))
+
+
+log_sigmoid.defjvps(lambda tangent, _, x: tangent / (1 + jnp.exp(x)))
+
+
 @functools.cache
 def _log_coefficients() -> list[float]:
     """Of log(1 + u) / u from √½ − 1 to √2 − 1, good to 4e-8."""
