@@ -29,7 +29,7 @@ from amsjax._problems.streams import draw_one, root_key, side_key
 from amsjax._problems.transition import Transition
 
 _SCOUTING_STEPS = 1, 2, 4, 8, 16, 32, 64  # nobody knows the time in which the chain relaxes
-_MOST_SCOUTING_SWEEPS, _FEWEST_SCOUTING_SWEEPS = 300, 12
+_MOST_SCOUTING_SWEEPS, _FEWEST_SCOUTING_SWEEPS = 300, 100
 _MOST_TRIAL_STEPS = 64
 _FROM_THE_START, _FROM_THE_MAP = 1 / 8, 1 / 8  # shares of a sweep's states
 _UNSMOOTHED = 1 / 8  # of the smoothed network's lessons
@@ -83,7 +83,7 @@ class Trainer:
         if not self.found_b_at and (ends.ending == IN_B).any():
             self.found_b_at = self.sweeps
         if self.found_b_at:
-            if self.sweeps < max(2 * self.found_b_at, _FEWEST_SCOUTING_SWEEPS):
+            if self.sweeps < max(3 * self.found_b_at, _FEWEST_SCOUTING_SWEEPS):
                 return True
             spread = self.map.features.std(axis=0)
             centre, spread = self.map.features.mean(axis=0), np.where(spread > 0, spread, 1)
@@ -103,8 +103,9 @@ class Trainer:
         rng, log_q = self.rng, self._log_q(self.starts)
         at_start = scipy.special.logsumexp(log_q + as_steered(self.starts.state).log_weight)
         floor = at_start - math.log(len(log_q)) - _DEPTH
-        # Even in log q, as a path needs the guide for each decade. The map keeps all ways in view.
+        # Even in log q, as a path needs the guide for each decade. Novelty keeps all ways in view.
         decades = np.floor(np.maximum(self._log_q(self.front), floor + _DEPTH / 2) + rng.random())
+        chances = (walkers.rarity(decades) + walkers.novelty(rng, self.front)) / 2
         n_first, n_mapped = (
             int(share * self.n_states) for share in (_FROM_THE_START, _FROM_THE_MAP)
         )
@@ -112,9 +113,7 @@ class Trainer:
             [
                 walkers.drawn(rng, self.starts, n_first, None),
                 walkers.drawn(rng, self.map, n_mapped, None),
-                walkers.drawn(
-                    rng, self.front, self.n_states - n_first - n_mapped, walkers.rarity(decades)
-                ),
+                walkers.drawn(rng, self.front, self.n_states - n_first - n_mapped, chances),
             ]
         )
         starts = starts.at(np.argsort(before := self._log_q(starts)))  # alike trials stop alike

@@ -7,7 +7,8 @@ import numpy as np
 
 from amsjax._learning.trials import Places
 
-_CELLS_PER_SPREAD, _CELLS_OF_A_COORDINATE = 3, 32
+_CELLS_OF_A_COORDINATE = 32
+_CELLS_PER_SPREAD = {1: 16, 2: 7, 3: 3}  # by dimension, so that cells hold several states each
 _MOST_DIMENSIONS = 3  # of the grid. More features are projected, in new directions each time
 
 
@@ -27,7 +28,7 @@ def novelty(rng: np.random.Generator, places: Places) -> np.ndarray:
     points = (places.features - places.features.mean(axis=0)) / np.where(spread > 0, spread, 1)
     if (size := points.shape[1]) > _MOST_DIMENSIONS:
         points = points @ rng.normal(size=(size, _MOST_DIMENSIONS)) / size**0.5
-    cells = np.floor(_CELLS_PER_SPREAD * points + rng.random(points.shape[1]))
+    cells = np.floor(_CELLS_PER_SPREAD[points.shape[1]] * points + rng.random(points.shape[1]))
     chances = rarity(cells @ 4096.0 ** np.arange(cells.shape[1]))
     known = np.isfinite(places.level)
     if not known.any() or not (span := np.ptp(places.level[known])):
