@@ -48,8 +48,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--commit", default="1acc449", help="to compare with (default 1acc449)")
     parser.add_argument("--repeats", type=int, default=5, help="turns of each (default 5)")
+    parser.add_argument("--only", choices=["drift"], help="leave out the other models")
     arguments = parser.parse_args()
-    turns: dict[str, list[tuple[float, float]]] = {name: [] for name in WORKS}
+    works = [name for name in WORKS if (arguments.only or "") in name]
+    turns: dict[str, list[tuple[float, float]]] = {name: [] for name in works}
     with tempfile.TemporaryDirectory() as folder:
         archive = f"{folder}/old.tar"
         subprocess.run(["git", "archive", "-o", archive, arguments.commit], cwd=ROOT, check=True)
@@ -57,7 +59,7 @@ def main() -> None:
             tar.extractall(folder, filter="data")
         with serving(ROOT) as new, serving(Path(folder)) as old:
             for _ in range(arguments.repeats + 1):
-                for name in WORKS:
+                for name in works:
                     turns[name].append((new(name), old(name)))
     turns = {name: pairs[1:] for name, pairs in turns.items()}  # the first one compiles
     rows = [
