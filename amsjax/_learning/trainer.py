@@ -29,7 +29,10 @@ from amsjax._problems.streams import draw_one, root_key, side_key
 from amsjax._problems.transition import Transition
 
 _SCOUTING_STEPS = 1, 2, 4, 8, 16, 32, 64  # nobody knows the time in which the chain relaxes
-_MOST_SCOUTING_SWEEPS, _FEWEST_SCOUTING_SWEEPS = 300, 100
+_MOST_SCOUTING_SWEEPS = 300
+# The fewest sweeps, and how many for each that it took to find B. A grid over few features can be
+# filled, which finds every route. Among many, novelty only leads ever further from any path.
+_THOROUGH_SCOUTING, _BRIEF_SCOUTING = (100, 3), (12, 2)
 _MOST_TRIAL_STEPS = 64
 _FROM_THE_START, _FROM_THE_MAP = 1 / 8, 1 / 8  # shares of a sweep's states
 _UNSMOOTHED = 1 / 8  # of the smoothed network's lessons
@@ -61,6 +64,7 @@ class Trainer:
         self.map = self.front = self.starts  # all that scouting found; where the last trials ended
         self.lessons: collections.deque[Any] = collections.deque(maxlen=_SWEEPS_REMEMBERED)
         self.sweeps = self.found_b_at = 0
+        self.can_fill_a_grid = self.starts.features.shape[1] <= walkers.MOST_DIMENSIONS
         self.has_converged = False
 
     @property
@@ -83,7 +87,8 @@ class Trainer:
         if not self.found_b_at and (ends.ending == IN_B).any():
             self.found_b_at = self.sweeps
         if self.found_b_at:
-            if self.sweeps < max(3 * self.found_b_at, _FEWEST_SCOUTING_SWEEPS):
+            fewest, factor = _THOROUGH_SCOUTING if self.can_fill_a_grid else _BRIEF_SCOUTING
+            if self.sweeps < max(factor * self.found_b_at, fewest):
                 return True
             spread = self.map.features.std(axis=0)
             centre, spread = self.map.features.mean(axis=0), np.where(spread > 0, spread, 1)
@@ -105,7 +110,9 @@ class Trainer:
         floor = at_start - math.log(len(log_q)) - _DEPTH
         # Even in log q, as a path needs the guide for each decade. Novelty keeps all ways in view.
         decades = np.floor(np.maximum(self._log_q(self.front), floor + _DEPTH / 2) + rng.random())
-        chances = (walkers.rarity(decades) + walkers.novelty(rng, self.front)) / 2
+        chances = walkers.rarity(decades)
+        if self.can_fill_a_grid:
+            chances = (chances + walkers.novelty(rng, self.front)) / 2
         n_first, n_mapped = (
             int(share * self.n_states) for share in (_FROM_THE_START, _FROM_THE_MAP)
         )

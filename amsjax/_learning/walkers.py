@@ -9,7 +9,7 @@ from amsjax._learning.trials import Places
 
 _CELLS_OF_A_COORDINATE = 32
 _CELLS_PER_SPREAD = {1: 16, 2: 7, 3: 3}  # by dimension, so that cells hold several states each
-_MOST_DIMENSIONS = 3  # of the grid. More features are projected, in new directions each time
+MOST_DIMENSIONS = 3  # of the grid. More features are projected, in new directions each time
 
 
 def joined(parts: Sequence[Places]) -> Places:
@@ -26,8 +26,8 @@ def novelty(rng: np.random.Generator, places: Places) -> np.ndarray:
     """Rarity on a grid over the features, and along the problem's coordinate if it has one."""
     spread = places.features.std(axis=0)
     points = (places.features - places.features.mean(axis=0)) / np.where(spread > 0, spread, 1)
-    if (size := points.shape[1]) > _MOST_DIMENSIONS:
-        points = points @ rng.normal(size=(size, _MOST_DIMENSIONS)) / size**0.5
+    if (size := points.shape[1]) > MOST_DIMENSIONS:
+        points = points @ rng.normal(size=(size, MOST_DIMENSIONS)) / size**0.5
     cells = np.floor(_CELLS_PER_SPREAD[points.shape[1]] * points + rng.random(points.shape[1]))
     chances = rarity(cells @ 4096.0 ** np.arange(cells.shape[1]))
     known = np.isfinite(places.level)
