@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from amsjax._checks import refuse_derivatives_of
 from amsjax._lanes import jumping
 from amsjax._lanes.chain import IN_A, IN_B
 from amsjax._lanes.rules import (
@@ -81,7 +82,11 @@ def jump_log_density(problem: Transition, before: PathState, after: PathState) -
     """
     process: Any = problem.dynamics
     before, after = lax.stop_gradient((before, after))
-    _refuse_derivatives((process.stops, process._events))
+    refuse_derivatives_of(
+        (process.stops, process._events),
+        "A parameter moves an event or a stop, and a path's density has no derivative in that. "
+        "Leave it out of the parameters, and take a finite difference of two estimates.",
+    )
     rates = _rates(problem, before)
     jumped = after.fired.code >= 0
     leads_there = _after_each(problem, before, lambda state: (state.x == after.x).all())
@@ -114,19 +119,3 @@ def _after_each(
     if len(jumps) > _MOST_WRITTEN_OUT:
         return jax.vmap(after)(jumps, codes)
     return jnp.stack(list(map(after, jumps, codes)))
-
-
-def _refuse_derivatives(numbers: Any) -> None:
-    @jax.custom_jvp
-    def guard(*leaves: Any) -> Any:
-        return leaves
-
-    @guard.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        raise TypeError(
-            "A parameter moves an event or a stop, and a path's density has no derivative in that. "
-            "Leave it out of the parameters, and take a finite difference of two estimates."
-        )
-
-    if leaves := jax.tree.leaves(numbers):
-        guard(*leaves)

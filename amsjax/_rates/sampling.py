@@ -9,9 +9,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
 from amsjax._driver.options import Options
@@ -22,7 +20,7 @@ from amsjax._lanes.premises import caveats_on_noise
 from amsjax._lanes.rules import RULES
 from amsjax._lanes.setup import make_stepper
 from amsjax._problems.jumps import JumpProcess
-from amsjax._problems.streams import root_key, side_key
+from amsjax._problems.streams import draw_one, root_key, side_key
 from amsjax._problems.transition import Transition
 from amsjax._rates import stationarity
 from amsjax._rates.exits import EXIT_RULES, Exits, Lap, laps_in
@@ -91,7 +89,7 @@ class Sampling:
         if states is None:
             doubtful = overshoots or stationarity.arrives_like_clockwork(laps)
             return from_start._replace(caveats=from_start.caveats + (_UNSETTLED,) * doubtful)
-        settled = dataclasses.replace(self.problem, start=Partial(_draw_state, states))
+        settled = dataclasses.replace(self.problem, start=Partial(draw_one, states))
         chain = trace_chain(settled, EXIT_RULES)
         runs = self._simulate(chain, "settled")
         settled_laps = laps_in(runs)
@@ -121,8 +119,3 @@ class Sampling:
         root = root_key(side_key(side_key(self.key)))
         chain = trace_chain(self.problem, RULES)
         return settled_states(chain, root, TRAJECTORIES, n_exits, min(most_steps, 2**30))
-
-
-def _draw_state(states: Any, key: Array) -> Any:
-    which = jax.random.randint(key, (), 0, TRAJECTORIES)
-    return jax.tree.map(lambda leaf: leaf[which], states)
