@@ -88,18 +88,16 @@ class Nursery(NamedTuple):
         Also returns the steps that each took, replays apart.
         """
         if self.ladders is None:
-            return self.moved(rows, stepper.advance_block(self.lanes, run), None)
-        assert isinstance(stepper, CostlyStepper)
-        return self.moved(rows, *stepper.advance_to_records(self.lanes, run, self.due))
+            lanes, ladders = stepper.advance_block(self.lanes, run), None
+        else:
+            assert isinstance(stepper, CostlyStepper)
+            lanes, beaten = stepper.advance_to_records(self.lanes, run, self.due)
+            ladders = self.ladders.climbed(rows, lanes, beaten)
+        steps = lanes.steps - self.lanes.steps
+        return self._replace(lanes=lanes, ladders=ladders), jnp.where(self.replaying, 0, steps)
 
     @property
     def due(self) -> Array:
         """For each lane, the steps from which on it pauses at a record."""
         due = NEVER if self.ladders is None else self.ladders.due
         return jnp.where(self.replaying, NEVER, due).astype(jnp.int32)
-
-    def moved(self, rows: Array, lanes: Lanes, beaten: Any) -> tuple["Nursery", Array]:
-        """What `advance_block` returns, given where the lanes have come to."""
-        ladders = self.ladders and self.ladders.climbed(rows, lanes, beaten)
-        steps = lanes.steps - self.lanes.steps
-        return self._replace(lanes=lanes, ladders=ladders), jnp.where(self.replaying, 0, steps)

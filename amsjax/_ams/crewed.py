@@ -16,7 +16,6 @@ from amsjax._ams.record import Record
 from amsjax._ams.replaying import ReplayingAms
 from amsjax._ams.scheme import Report
 from amsjax._lanes.chain import IN_B
-from amsjax._lanes.costly import CostlyStepper, Errand
 from amsjax._lanes.crew import Queue
 from amsjax._problems import streams
 from amsjax._xla.kernels import blank_table, computed_once, count, put, select
@@ -35,6 +34,7 @@ class Work(NamedTuple):
     nursery: Nursery
     replicas: Any  # a table [run × replica]
     tops: Array  # their maximum levels
+    glimpsed: Any = None  # lanes caught on their way, if a tick takes whole paths
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +54,7 @@ class CrewAms(ReplayingAms):
     def blank(self) -> Work:
         vacant = jnp.full(self.slots, -1, jnp.int32)
         nursery = self.empty_nursery()
+        tables = blank_table((self.as_rows(nursery.child), nursery.lanes.top), self.slots * self.n)
         return Work(
             Record.opening(vacant, self.level_dtype),
             jnp.zeros(self.slots, self.level_dtype),
@@ -63,7 +64,7 @@ class CrewAms(ReplayingAms):
             nursery.row,
             nursery.row,
             nursery,
-            *blank_table((self.as_rows(nursery.child), nursery.lanes.top), self.slots * self.n),
+            *tables,
         )
 
     def start(self, work: Work, fresh: Array, run: Array) -> Work:
@@ -79,18 +80,6 @@ class CrewAms(ReplayingAms):
         work = self.branch_at_crossing(self.replace_retired(work))
         nursery, steps = self.advance_block(work)
         return self.file_complete(work._replace(nursery=nursery, steps=work.steps + steps))
-
-    def share(self, work: Work, team: Array) -> Errand:
-        assert isinstance(self.stepper, CostlyStepper)
-        nursery, run = work.nursery, self.crew.to_lanes(work.record.run)
-        return self.stepper.share(nursery.lanes, run, nursery.due, team)
-
-    def joined(self, work: Work, shares: list[Errand]) -> Work:
-        assert isinstance(self.stepper, CostlyStepper)
-        nursery, rows = work.nursery, self.crew.lane_rows(work.nursery.row)
-        nursery, steps = nursery.moved(rows, *self.stepper.joined(nursery.lanes, shares))
-        work = self.file_complete(work._replace(nursery=nursery, steps=work.steps + steps))
-        return self.branch_at_crossing(self.replace_retired(self.end_round(work)))
 
     def take_count(self, work: Work) -> Work:
         """Enter what the lanes have done in the record of their run."""

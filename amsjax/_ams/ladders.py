@@ -22,7 +22,19 @@ _SPARSE_RUNGS = 16  # each half as far again along the path, so they span a fact
 class Rung(NamedTuple):
     state: State
     beaten: Array  # the highest level before it
+    level: Array
     steps: Array
+
+    @classmethod
+    def of(cls, lanes: Lanes, beaten: Array) -> "Rung":
+        return cls(lanes.state, beaten, lanes.top, lanes.steps)
+
+
+def next_due(height: Array, seen: Array, n_rungs: int) -> Array:
+    """The steps from which on a lane keeps its next record, as it keeps one at this height."""
+    is_sparse = height >= n_rungs - min(_SPARSE_RUNGS, n_rungs // 2)
+    gap = jnp.where(is_sparse, jnp.minimum(seen // 2, NEVER - seen), 0)
+    return jnp.where(height + 1 < n_rungs, seen + gap, NEVER)
 
 
 class Ladders(NamedTuple):
@@ -32,7 +44,7 @@ class Ladders(NamedTuple):
 
     @classmethod
     def empty(cls, lanes: Lanes, n_replicas: int, n_rungs: int) -> "Ladders":
-        rungs = blank_table(Rung(lanes.state, lanes.top, lanes.seen), n_replicas * n_rungs)
+        rungs = blank_table(Rung.of(lanes, lanes.top), n_replicas * n_rungs)
         return cls(rungs, blank_table(lanes.seen, n_replicas), lanes.seen)
 
     @property
@@ -47,10 +59,7 @@ class Ladders(NamedTuple):
     def climbed(self, rows: Array, lanes: Lanes, beaten: Array) -> "Ladders":
         """Keep the states of the lanes that have paused at a record."""
         paused, height = ~jnp.isnan(beaten), take(self.heights, rows)
-        rung = Rung(lanes.state, beaten, lanes.steps)
-        is_sparse = height >= self.n_rungs - min(_SPARSE_RUNGS, self.n_rungs // 2)
-        gap = jnp.where(is_sparse, jnp.minimum(lanes.seen // 2, NEVER - lanes.seen), 0)
-        due = jnp.where(height + 1 < self.n_rungs, lanes.seen + gap, NEVER)
+        rung, due = Rung.of(lanes, beaten), next_due(height, lanes.seen, self.n_rungs)
         return Ladders(
             put(self.rungs, rows * self.n_rungs + height, rung, paused),
             put(self.heights, rows, height + 1, paused),

@@ -13,6 +13,7 @@ from amsjax._ams.ladders import MOST_RUNGS
 from amsjax._ams.scheme import AmsScheme
 from amsjax._ams.solo import SoloAms
 from amsjax._ams.stepwise import StepwiseAms
+from amsjax._ams.teamed import TeamAms, for_teams
 from amsjax._ams.variants import Variant
 from amsjax._checks import whole_number
 from amsjax._driver import machine
@@ -31,7 +32,7 @@ from amsjax._xla.traced import trace
 _SMALLEST_CREW_K = 128
 _MOST_REPLICAS_PER_K = 128
 _PATHS_PER_LANE = 8
-_SMALLEST_TEAMED_K, _MOST_TEAMED_LANES = 8, 64
+_SMALLEST_TEAMED_K = 8
 _LADDER_SHARE = 1 / 24  # of the machine's memory, for each thread
 
 
@@ -98,25 +99,25 @@ class AmsPlan(NamedTuple):
         if self.variant is not None or not can_replay(chain):
             return self._stepwise(key, chain, observer, self.variant or Variant())
         if is_one_by_one(chain, self.options) and k >= _SMALLEST_TEAMED_K:
-            stepper, slots = self._teams(key, chain), 1
-        elif k >= _SMALLEST_CREW_K and n <= _MOST_REPLICAS_PER_K * k:
+            return self._teamed(key, chain, observer)
+        if k >= _SMALLEST_CREW_K and n <= _MOST_REPLICAS_PER_K * k:
             stepper, slots = self._crews(key, chain, k / _PATHS_PER_LANE)
-        elif chain.calls_host and k >= _SMALLEST_TEAMED_K:  # outside code likes large batches
-            stepper, slots = self._crews(key, chain, k)
+        elif chain.likes_company and k >= _SMALLEST_TEAMED_K:
+            stepper, slots = self._crews(key, chain, k if chain.calls_host else k / 2)
         else:
             stepper = make_stepper(key, chain, self.max_steps, self.options, n, self.n_runs)
             slots = stepper.tuning.lanes
             return SoloAms(stepper, slots, n, k, observer, _rungs_that_fit(stepper, slots * n))
         return CrewAms(stepper, slots, n, k, observer, _rungs_that_fit(stepper, slots * n))
 
-    def _teams(self, key: Any, chain: Chain) -> Stepper:
-        """A stepper for one run at a time, which uses the threads that other runs leave free."""
+    def _teamed(self, key: Any, chain: Chain, observer: Observer) -> TeamAms:
+        """One run at a time, which uses the threads that other runs leave free."""
         stepper = make_stepper(key, chain, self.max_steps, self.options, self.n, self.n_runs)
-        lanes = min(power_of_two_below(self.k / 2), _MOST_TEAMED_LANES)
         threads = self.options.threads or machine.core_count()
-        teams = power_of_two_below(min(threads / (self.n_runs or threads), lanes / 2))
-        tuning = dataclasses.replace(stepper.tuning, lanes=lanes, teams=teams)
-        return dataclasses.replace(stepper, tuning=tuning)
+        tuning = for_teams(stepper.tuning, self.k, threads / (self.n_runs or threads))
+        stepper = dataclasses.replace(stepper, tuning=tuning)
+        n_rungs = max(_rungs_that_fit(stepper, self.n), 1)
+        return TeamAms(stepper, 1, self.n, self.k, observer, n_rungs)
 
     def _crews(self, key: Any, chain: Chain, wanted_width: float) -> tuple[Stepper, int]:
         """A stepper whose lanes divide into crews, and the number of crews."""
@@ -164,7 +165,7 @@ class AmsPlan(NamedTuple):
 
 
 def can_replay(chain: Chain) -> bool:
-    return chain.layout.on_cpu or chain.repeats_on_a_gpu
+    return chain.is_seeded and (chain.layout.on_cpu or chain.repeats_on_a_gpu)
 
 
 def _rungs_that_fit(stepper: Stepper, n_replicas: int) -> int:

@@ -54,8 +54,10 @@ class ReplayingAms(AmsScheme):
         if (ladders := nursery.ladders) is not None:
             rung, found = ladders.last_not_past(parent_row, level)
             found &= stream >= self.n + _FULL_REPLAYS
-            parent = select(found, Replica(rung.state, rung.beaten, parent.stream), parent)
-            steps = jnp.where(found, rung.steps, 0)
+            is_there = rung.level > level  # then the replay has nothing to do
+            top = jnp.where(is_there, rung.level, rung.beaten)
+            parent = select(found, Replica(rung.state, top, parent.stream), parent)
+            steps = jnp.where(found, rung.steps + is_there, 0)
             nursery = nursery._replace(ladders=ladders.cleared(crew.lane_rows(row), mask))
         first = self.stepper.first_states(crew.to_lanes(work.record.run), stream, mask & starting)
         newcomer = Replica(first, jnp.full_like(level, -jnp.inf), stream)

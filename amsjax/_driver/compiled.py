@@ -14,7 +14,7 @@ from amsjax._driver.pool import Order, advance_pool, empty_pool
 from amsjax._driver.scheme import Scheme
 from amsjax._driver.teams import Teams
 from amsjax._xla.fingerprint import digest
-from amsjax._xla.kernels import cpu_options, written_for
+from amsjax._xla.kernels import cpu_options
 
 _MOST_RUNS_PER_CALL = 4096
 _HARVEST_BYTES = 2**23
@@ -85,20 +85,6 @@ def lower_advance(scheme: Scheme, runs_per_call: int, sharding: Any) -> Any:
     return program.lower(*_placed(_arguments(scheme, runs_per_call), sharding))
 
 
-def _lower_teams(scheme: Scheme, sharding: Any) -> list[Any]:
-    def joined(scheme: Scheme, work: Any, shares: list[Any]) -> Any:
-        after = scheme.joined(work, shares)
-        efforts: Any = scheme.effort(work), scheme.effort(after)
-        return after, efforts[1] - efforts[0], scheme.done(after).all()
-
-    work = jax.eval_shape(empty_pool, scheme).work
-    scheme, work, team = _placed((scheme, work, np.int32(0)), sharding)
-    with written_for(cpu=True, large_rows=True, has_options=True):
-        share = jax.jit(lambda scheme, *rest: scheme.share(*rest)).lower(scheme, work, team)
-        shares = [_placed(share.out_info, sharding)] * scheme.tuning.teams
-        return [share, jax.jit(joined, donate_argnums=1).lower(scheme, work, shares)]
-
-
 def loop_for(scheme: Scheme, device: Any) -> Loop:
     """The loop of a scheme whose leaves are on `device`."""
     key = _signature(scheme), device
@@ -121,10 +107,11 @@ def loop_for(scheme: Scheme, device: Any) -> Loop:
 def _compile(scheme: Scheme, device: Any) -> tuple[str, list[Any]]:
     """The digest of the main loop, and that loop, the maker of pools and the teams' programs."""
     sharding = jax.device_put(np.int32(0), device).sharding
+    placed = _placed((scheme, jax.eval_shape(empty_pool, scheme).work), sharding)
     lowered = [
         lower_advance(scheme, sizes(scheme).runs_per_call, sharding),
         jax.jit(lambda scheme: empty_pool(scheme), out_shardings=sharding).lower(scheme),
-        *(_lower_teams(scheme, sharding) if scheme.tuning.teams > 1 else ()),
+        *(Teams.lowered(*placed) if scheme.tuning.teams > 1 else ()),
     ]
     options = cpu_options(scheme.tuning.one_kernel) if device.platform == "cpu" else None
     # On other threads, so that this one stays in Python and hears Ctrl-C.

@@ -64,12 +64,12 @@ class Scheme(abc.ABC):
         """On the host, a few words on how far the run in this slot has come."""
         return ""
 
-    def share(self, work: Any, team: Array) -> Any:
-        """If `tuning.teams` exceeds 1, a long stretch of steps for one team's part of the lanes."""
+    def share(self, work: Any, part: Array) -> Any:
+        """If `tuning.teams` exceeds 1, the steps of one of a tick's `tuning.shares` parts."""
         raise NotImplementedError
 
-    def joined(self, work: Any, shares: list[Any]) -> Any:
-        """The rest of a tick, once the teams have done their shares."""
+    def joined(self, work: Any, shares: Any) -> Any:
+        """The rest of a tick, given all shares, stacked."""
         raise NotImplementedError
 
     def glimpse(self, work: Any) -> Any:

@@ -1,7 +1,7 @@
 """Several threads on one run.
 
-XLA runs two loops of one program side by side only by chance, but two programs always. So between
-calls of the main loop, each team does a share of the steps in a call of its own.
+XLA runs two loops of one program side by side only by chance, but two programs always. So each
+share of a tick is a call of its own, made by whichever thread is free.
 """
 
 import concurrent.futures
@@ -10,67 +10,94 @@ import time
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from amsjax._driver.pool import Pool
 from amsjax._driver.scheme import Scheme
+from amsjax._xla.kernels import written_for
 from amsjax._xla.settings import permissive
 
-_FIRST_TRIAL_SECONDS = 0.05
-_SPELL_PER_TRIAL = 16
+Leaves = list[Array]
+
+_SECONDS_PER_SHARE = 5e-4  # for less, a call costs more than a second thread gains
+
+
+class Stint(NamedTuple):
+    pool: Pool
+    ticks: int
+    steps: int
+    is_done: bool
 
 
 class Teams(NamedTuple):
-    """`Scheme.share` and `Scheme.joined`, compiled."""
+    """`Scheme.share` and `Scheme.joined`, compiled.
+
+    They take plain lists of arrays, since comparing a scheme's structure takes as long as a share.
+    """
 
     share: Any
     joined: Any
 
-    def advance(self, scheme: Scheme, pool: Pool, until: float) -> tuple[Pool, int]:
-        """Go on until that time or the end of the run. Also returns the steps taken."""
-        work, steps, x64 = pool.work, 0, jax.enable_x64.value
+    @staticmethod
+    def lowered(scheme: Scheme, work: Any) -> list[Any]:
+        """The two programs, given the shapes of a scheme and of its work on their device."""
+        (numbers, scheme_tree), (state, work_tree) = map(jax.tree.flatten, (scheme, work))
+        share_tree = None
 
-        def share(team: int) -> Any:
+        def share(numbers: Leaves, state: Leaves, part: Array) -> Leaves:
+            nonlocal share_tree
+            done = scheme_tree.unflatten(numbers).share(work_tree.unflatten(state), part)
+            leaves, share_tree = jax.tree.flatten(done)
+            return leaves
+
+        def joined(numbers: Leaves, state: Leaves, shares: list[Leaves]) -> tuple[Leaves, Array]:
+            scheme, work = scheme_tree.unflatten(numbers), work_tree.unflatten(state)
+            stacked = [jnp.stack(parts) for parts in zip(*shares, strict=True)]
+            after = scheme.joined(work, jax.tree.unflatten(share_tree, stacked))
+            steps = scheme.effort(after) - scheme.effort(work)
+            return jax.tree.leaves(after), jnp.stack([steps, scheme.done(after).all()])
+
+        def shaped(like: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=state[0].sharding)
+
+        with written_for(cpu=True, has_options=True):
+            first = jax.jit(share).lower(numbers, state, shaped(np.int32(0)))
+            shares = [list(map(shaped, first.out_info))] * len(scheme.tuning.shares)
+            return [first, jax.jit(joined, donate_argnums=1).lower(numbers, state, shares)]
+
+    def advance(self, scheme: Scheme, pool: Pool, until: float) -> Stint:
+        """Go on until that time or the end of the run."""
+        numbers, (state, work_tree) = jax.tree.leaves(scheme), jax.tree.flatten(pool.work)
+        parts = _parts(len(scheme.tuning.shares), state[0].sharding)
+        ticks, steps, x64 = 0, 0, jax.enable_x64.value
+
+        def share(part: Array) -> Leaves:
             with jax.enable_x64(x64), permissive():
-                return jax.block_until_ready(self.share(scheme, work, np.int32(team)))
+                leaves = self.share(numbers, state, part)
+            leaves[0].block_until_ready()
+            return leaves
 
         while True:
-            # Calls from one thread would run one after the other.
-            others = _helpers(scheme.tuning.teams - 1).map(share, range(1, scheme.tuning.teams))
-            work, effort, is_done = self.joined(scheme, work, [share(0), *others])
-            steps += int(effort)
+            shares = list(_threads(scheme.tuning.teams).map(share, parts))
+            state, news = self.joined(numbers, state, shares)
+            effort, is_done = np.asarray(news).tolist()
+            ticks, steps = ticks + 1, steps + effort
             if is_done or time.perf_counter() >= until:
-                return pool._replace(work=work), steps
+                return Stint(pool._replace(work=work_tree.unflatten(state)), ticks, steps, is_done)
+
+
+def teams_pay(scheme: Scheme, seconds_per_tick: float) -> bool:
+    """Short paths leave teams too little to do. The runs are the same either way."""
+    return seconds_per_tick > _SECONDS_PER_SHARE * len(scheme.tuning.shares)
 
 
 @functools.cache
-def _helpers(count: int) -> concurrent.futures.Executor:
+def _threads(count: int) -> concurrent.futures.Executor:
     return concurrent.futures.ThreadPoolExecutor(count, "amsjax-team")
 
 
-class Referee:
-    """Says when teams pay. Short paths leave them too little to do, and the runs are the same.
-
-    It tries the slower way again now and then, ever more seldom.
-    """
-
-    def __init__(self) -> None:
-        self.wants_teams = True
-        self._speeds: dict[bool, float] = {}
-        self._steps = self._seconds = self._total_seconds = 0.0
-        self._spell = _FIRST_TRIAL_SECONDS
-
-    def note(self, steps: int, seconds: float) -> None:
-        self._steps, self._seconds = self._steps + steps, self._seconds + seconds
-        if self._seconds < self._spell:
-            return
-        speeds, tried = self._speeds, self.wants_teams
-        speeds[tried] = self._steps / self._seconds
-        self._total_seconds += self._seconds
-        self._steps = self._seconds = 0.0
-        trial = max(_FIRST_TRIAL_SECONDS, self._total_seconds / _SPELL_PER_TRIAL)
-        if len(speeds) == 1:
-            self.wants_teams, self._spell = not tried, trial
-        else:
-            self.wants_teams, self._spell = speeds[True] > speeds[False], _SPELL_PER_TRIAL * trial
-            speeds.clear()
+@functools.cache
+def _parts(count: int, sharding: Any) -> list[Array]:
+    return jax.device_put(list(np.arange(count, dtype=np.int32)), sharding)

@@ -19,10 +19,12 @@ _CPU_CACHE_BYTES = 2**23
 _CPU_TABLE_BYTES = 2**28
 _HOST_TABLE_BYTES = 2**30
 _VECTOR = 16
+_BATCH = 32  # LLVM unrolls a loop of 16 before it can turn it into vector code
 _HOST_LANES, _HOST_BLOCK = 64, 8
 _MOST_OPERATIONS_IN_ONE_KERNEL = 2**20  # beyond that, dispatching costs next to nothing
 _TICK_OPERATIONS = 2**24
 _DISPATCH_OPERATIONS = 2**14  # what starting the kernels of one step is worth
+SHARES_OF_A_TEAM = 1 / 2, 1 / 4, 1 / 8, 1 / 8  # few calls, and small ones last to end together
 
 
 class Workload(NamedTuple):
@@ -52,7 +54,13 @@ class Tuning:
     unroll: bool
     calls_host: bool = False
     is_costly: bool = False  # whether lanes stop exactly, and tables are written row by row
+    in_batches: bool = False  # whether such lanes step together, until one of them stops
     teams: int = 1  # threads that may share the lanes of one run
+
+    @property
+    def shares(self) -> list[float]:
+        """The fractions of a tick that the teams take in turn."""
+        return [share / self.teams for share in SHARES_OF_A_TEAM for _ in range(self.teams)]
 
 
 _pretended: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)
@@ -97,6 +105,12 @@ def tune(workload: Workload, table_bytes_per_lane: float) -> Tuning:
     lanes = 128 if workload.fits_one_kernel else min(512, max(_CPU_OPERATIONS // operations, 4))
     lanes = min(lanes, max(_CPU_CACHE_BYTES / lane_bytes, _VECTOR), _CPU_TABLE_BYTES / lane_bytes)
     return Tuning(power_of_two_below(lanes), block, True, workload.fits_one_kernel, unroll=False)
+
+
+def tune_in_batches(operations: int) -> Tuning:
+    """Settings for a CPU that steps one vector of costly paths until one of them stops."""
+    block = max(_TICK_OPERATIONS // (operations + _DISPATCH_OPERATIONS), 1)
+    return Tuning(_BATCH, block, True, False, False, is_costly=True, in_batches=True)
 
 
 def tune_one_by_one(operations: int, fits_one_kernel: bool) -> Tuning:

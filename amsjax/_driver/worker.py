@@ -11,11 +11,11 @@ from amsjax._driver.ledger import NO_RUNS, Ledger, runs_in
 from amsjax._driver.machine import tree_bytes
 from amsjax._driver.pool import VACANT, Pool
 from amsjax._driver.scheme import Scheme
-from amsjax._driver.teams import Referee
+from amsjax._driver.teams import teams_pay
 from amsjax._errors import AmsError, Status
 
 _SECONDS_PER_CALL = 0.1
-_SECONDS_WITH_CALLBACKS = 0.4  # JAX takes milliseconds to start such a program
+_SECONDS_PER_LONG_CALL = 0.4  # one with callbacks or teams, which takes milliseconds to start
 _MOST_TICKS = 2**24
 _MOST_GLIMPSED_BYTES = 2**27
 _FIRST_GLIMPSES = 32  # calls; later ones are glimpsed ever more seldom
@@ -38,8 +38,8 @@ class Worker:
         self.is_watched, self.standing = False, ""  # of its oldest run, for the progress bar
         self._glimpses: list[Any] = []
         self._doubts: tuple[str, ...] | None = ()
-        self._seconds = _SECONDS_WITH_CALLBACKS if scheme.tuning.calls_host else _SECONDS_PER_CALL
-        self._referee = Referee()
+        self._seconds = _SECONDS_PER_LONG_CALL if scheme.tuning.calls_host else _SECONDS_PER_CALL
+        self._wants_teams = False
 
     def doubts(self) -> tuple[str, ...]:
         """The scheme's warnings on what this worker has seen so far."""
@@ -78,19 +78,21 @@ class Worker:
 
     def _call(self, more_to_come: bool) -> Any:
         began = time.perf_counter()
-        teams = self.loop.teams if self._pool is not None and self._referee.wants_teams else None
-        ticks, teams_steps = self._ticks if teams is None else 1, 0
-        order = compiled.order(self._held, self._runs_per_call, ticks, more_to_come)
+        teams = self.loop.teams if self._pool is not None and self._wants_teams else None
         pool = self._pool or self._spare or self.loop.empty_pool(self._scheme)
         self._pool = self._spare = None  # the call consumes it, even if it fails
+        ticks, teams_ticks, teams_steps = self._ticks, 0, 0
         if teams is not None:
-            pool, teams_steps = teams.advance(self._scheme, pool, began + _SECONDS_PER_CALL)
+            until = began + _SECONDS_PER_LONG_CALL
+            pool, teams_ticks, teams_steps, is_done = teams.advance(self._scheme, pool, until)
+            ticks = int(is_done)  # only the main loop reports a run
+        order = compiled.order(self._held, self._runs_per_call, ticks, more_to_come)
         pool, harvest = self.loop.advance_pool(self._scheme, pool, order)
         harvest = jax.device_get(harvest)
         if self.loop.teams is not None:
             harvest = harvest._replace(effort=int(harvest.effort) + teams_steps)
-            if self._calls:  # the first one makes the tables
-                self._referee.note(harvest.effort, time.perf_counter() - began)
+            seconds_per_tick = (time.perf_counter() - began) / max(teams_ticks + harvest.ticks, 1)
+            self._wants_teams = teams_pay(self._scheme, seconds_per_tick)
         self._pool, self._spare = (pool, None) if harvest.busy else (None, pool)
         self._calls += 1
         if harvest.busy and self.is_watched:

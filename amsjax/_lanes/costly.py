@@ -2,7 +2,7 @@
 
 A CPU steps one large state as fast as many side by side, so it follows one path at a time, and
 stops exactly where that path does. The same compiled step then serves any number of runs and of
-threads. Outside code gets a batch of the lanes that move, until one of them stops.
+threads. Outside code and molecules get a batch of lanes, which step until one of them stops.
 """
 
 import dataclasses
@@ -18,18 +18,15 @@ from amsjax._lanes.chain import GOING, IDLE, State
 from amsjax._lanes.lanes import Lanes, Stepper
 from amsjax._problems.streams import stream_key
 from amsjax._xla.kernels import (
-    as_one_kernel,
     computed_once,
-    count,
-    count_before,
     indices,
+    put_row,
     select,
     take,
 )
 from amsjax._xla.threefry import Words
 
 NEVER = INT32_MAX
-_BLOCKS_PER_SHARE = 64
 
 
 class Errand(NamedTuple):
@@ -56,11 +53,17 @@ class CostlyStepper(Stepper):
             state = lax.cond(wanted[0], lambda: self.chain.begin(key, run), lambda: blank)
             return tuple(leaf[0] for leaf in state)
 
-        return lax.map(begin, (key, run, jnp.ones_like(run, bool) if wanted is None else wanted))
+        if wanted is None:
+            return lax.map(begin, (key, run, jnp.ones_like(run, bool)))
+        return lax.cond(
+            wanted.any(),
+            lambda: lax.map(begin, (key, run, wanted)),
+            lambda: self.chain.blank_states(len(run)),
+        )
 
     def idle_lanes(self, count: int) -> Lanes:
         zeros, state = jnp.zeros(count, jnp.int32), self.chain.blank_states(count)
-        if self.tuning.calls_host:  # idle lanes step beside the others, so need sound states
+        if self.tuning.in_batches:  # idle lanes step beside the others, so need sound states
             state = self.first_states(zeros, indices(count))
         level = jnp.zeros(count, self.chain.layout.level_dtype)
         return Lanes(
@@ -72,69 +75,43 @@ class CostlyStepper(Stepper):
 
     def advance_to_records(self, lanes: Lanes, run: Array, due: Array) -> tuple[Lanes, Array]:
         """`advance_block`, pausing at records that are `due`. Also returns the levels beaten."""
-        errand = self._errand(lanes, run, due)
+        errand = self.errand(lanes, run, due)
         errand = self._follow_all(errand, jnp.int32(self.tuning.block))
         return self.capped(errand.lanes), errand.beaten
 
-    def share(self, lanes: Lanes, run: Array, due: Array, team: Array) -> Errand:
-        """One team's lanes, after a long stretch. Records close together are passed over."""
-        size, budget = len(due) // self.tuning.teams, _BLOCKS_PER_SHARE * self.tuning.block
-        due = jnp.maximum(due, lanes.seen + 2 * budget // size)
-        seated = jnp.zeros_like(due).at[self._seats(lanes)].set(indices(len(due)))
-        rows = lax.dynamic_slice_in_dim(seated, team * size, size)
-        errand = take(self._errand(lanes, run, due), rows)
-        if self.tuning.one_kernel:
-            return as_one_kernel(CostlyStepper._follow_all, self, errand, jnp.int32(budget))
-        return self._follow_all(errand, jnp.int32(budget))
-
-    def joined(self, lanes: Lanes, shares: list[Errand]) -> tuple[Lanes, Array]:
-        """What `advance_to_records` would give, from the shares of all teams."""
-        seated = jax.tree.map(lambda *parts: jnp.concatenate(parts), *shares)
-        errand = take(seated, self._seats(lanes))
-        return self.capped(errand.lanes), errand.beaten
-
     def for_filming(self) -> Stepper:
-        lanes = self.tuning.lanes if self.tuning.calls_host else 1
+        lanes = self.tuning.lanes if self.tuning.in_batches else 1
         tuning = dataclasses.replace(self.tuning, lanes=lanes, block=min(self.tuning.block, 8))
         return dataclasses.replace(self, tuning=tuning)
 
     def film_block(self, lanes: Lanes, run: Array) -> tuple[Lanes, State]:
         def one_step(errand: Errand, _: None) -> tuple[Errand, State]:
-            errand = self._follow(errand, jnp.int32(1))[0]
+            errand = self.follow(errand, jnp.int32(1))[0]
             return errand, errand.lanes.state
 
-        errand = self._errand(lanes, run, jnp.full_like(lanes.seen, NEVER))
+        errand = self.errand(lanes, run, jnp.full_like(lanes.seen, NEVER))
         errand, film = lax.scan(one_step, errand, length=self.tuning.block)
         return self.capped(errand.lanes), film
 
-    def _errand(self, lanes: Lanes, run: Array, due: Array) -> Errand:
+    def errand(self, lanes: Lanes, run: Array, due: Array) -> Errand:
         key = computed_once(stream_key(self.root, run, lanes.stream))
         return Errand(lanes, key, due, jnp.full_like(lanes.top, jnp.nan))
 
-    def _seats(self, lanes: Lanes) -> Array:
-        """A place for each lane that deals the moving ones out evenly among the teams."""
-        moving, teams = lanes.moving, self.tuning.teams
-        rank = jnp.where(moving, count_before(moving), count(moving) + count_before(~moving))
-        return rank % teams * (len(rank) // teams) + rank // teams
-
     def _follow_all(self, errand: Errand, budget: Array) -> Errand:
-        if len(errand.due) == 1 or self.tuning.calls_host:
-            return self._follow(errand, budget)[0]
+        if len(errand.due) == 1 or self.tuning.in_batches:
+            return self.follow(errand, budget)[0]
 
         def next_lane(carry: tuple[Errand, Array, Array]) -> tuple[Errand, Array, Array]:
             errand, budget, lane = carry
             one = take(errand, lane[None])
-            one, budget = self._follow(one, budget)
-            errand = jax.tree.map(
-                lambda a, b: lax.dynamic_update_slice_in_dim(a, b, lane, 0), errand, one
-            )
-            return errand, budget, lane + 1
+            one, budget = self.follow(one, budget)
+            return put_row(errand, lane, one), budget, lane + 1
 
         last = jnp.where(errand.lanes.moving, indices(len(errand.due)), -1).max()
         first = errand, budget, jnp.int32(0)
         return lax.while_loop(lambda c: (c[1] > 0) & (c[2] <= last), next_lane, first)[0]
 
-    def _follow(self, errand: Errand, budget: Array) -> tuple[Errand, Array]:
+    def follow(self, errand: Errand, budget: Array) -> tuple[Errand, Array]:
         """Step these lanes together until one stops or pauses. Also returns the budget left."""
         is_alone, moving = len(errand.due) == 1, errand.lanes.moving
 

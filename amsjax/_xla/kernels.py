@@ -137,13 +137,21 @@ def put(table: T, rows: Array, values: T, mask: Array) -> T:
             mask, lambda old, _, new, on: put(old, new[0], new[1], on), table, (rows, values)
         )
     rows = jnp.where(mask, rows, jax.tree.leaves(table)[0].shape[0] - 1)
+    if len(rows) == 1:
+        return put_row(table, rows[0], values)
 
     def write(column: Array, new: Array) -> Array:
-        if len(rows) == 1:
-            return lax.dynamic_update_slice_in_dim(
-                column, new, _unsigned(rows[0]), 0, allow_negative_indices=False
-            )
         return column.at[rows].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.tree.map(write, table, values)
+
+
+def put_row(table: T, row: Array, values: T) -> T:
+    """Write `values`, a table of one row, at `row`, which must be in bounds."""
+
+    def write(column: Array, new: Array) -> Array:
+        index = _unsigned(row)
+        return lax.dynamic_update_slice_in_dim(column, new, index, 0, allow_negative_indices=False)
 
     return jax.tree.map(write, table, values)
 

@@ -14,61 +14,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
 from amsjax._xla.editing import with_replacements
 from amsjax._xla.fourier import written_out
-from amsjax._xla.jaxprs import bind, is_key
-from amsjax._xla.kernels import computed_once, take
+from amsjax._xla.jaxprs import bind
+from amsjax._xla.kernels import computed_once
 from amsjax._xla.settings import has_usual_threefry
 from amsjax._xla.special import erf_inv
 from amsjax._xla.threefry import Words, threefry
 
-_LARGEST_SCATTER = 2**12
 _this_thread = threading.local()
 
 
 def streamlined(program: Any) -> Any:
     """The same function, with the same random bits."""
     return with_replacements(program, _quicker)
-
-
-def without_scatters(program: Any) -> Any:
-    """The same function, with loops over entries for its small scatters: one kernel knows none."""
-
-    def replace(equation: Any) -> Callable[..., Sequence[Any]] | None:
-        if equation.primitive.name not in ("scatter", "scatter-add"):
-            return None
-        target, _, updates = (atom.aval for atom in equation.invars)
-        is_small = 0 < target.size <= _LARGEST_SCATTER and 0 < updates.size <= _LARGEST_SCATTER
-        return functools.partial(_scatter, equation) if is_small and not is_key(target) else None
-
-    return with_replacements(program, replace)
-
-
-def _scatter(equation: Any, target: Array, where: Array, updates: Array) -> list[Array]:
-    def added(updates: Array) -> Array:
-        numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
-        return lax.scatter_add(
-            jnp.zeros(target.shape, jnp.float32), where, updates, numbers, mode=mode
-        )
-
-    # The transpose reads where each update lands, and 0 for one that is dropped.
-    serials = np.arange(1, target.size + 1, dtype=np.float32).reshape(target.shape)
-    (landing,) = jax.linear_transpose(added, jnp.zeros(updates.shape, jnp.float32))(serials)
-    rows, values = computed_once((landing.astype(jnp.int32).ravel(), updates.ravel()))
-
-    def write(i: Array, flat: Array) -> Array:
-        row, value = take((rows, values), i)
-        if equation.primitive.name == "scatter-add":
-            value += take(flat, row)
-        return lax.dynamic_update_slice(flat, value[None], [row], allow_negative_indices=False)
-
-    flat = lax.fori_loop(
-        jnp.int32(0), jnp.int32(updates.size), write, jnp.pad(target.ravel(), (1, 0))
-    )
-    return [flat[1:].reshape(target.shape)]
 
 
 def _quicker(equation: Any) -> Callable[..., Sequence[Any]] | None:

@@ -19,7 +19,8 @@ from amsjax._xla import agreement, components, fingerprint, jaxprs, settings
 from amsjax._xla.branches import with_guards_kept
 from amsjax._xla.editing import owning_its_data
 from amsjax._xla.kernels import written_for
-from amsjax._xla.streamlining import streamlined, without_scatters
+from amsjax._xla.scatters import without_scatters
+from amsjax._xla.streamlining import streamlined
 
 Arrays = tuple[Array, ...]
 
@@ -129,11 +130,12 @@ class Traced:
 
     def __call__(self, *arrays: Array) -> Arrays:
         """Apply the function along the leading axis of each array."""
-        function = functools.partial(self.program, *self.operands)
         if len(arrays[0]) > 1 or self.calls_host:
-            return tuple(jax.vmap(function)(*arrays))
+            return tuple(jax.vmap(functools.partial(self.program, *self.operands))(*arrays))
         # Without vmap, a branch stays a branch and an update of one entry stays in place.
-        return tuple(jnp.asarray(result)[None] for result in function(*(a[0] for a in arrays)))
+        # Within a jit, constants stay where XLA can fold them, however deep the loops around it.
+        results = jax.jit(self.program.__call__)(*self.operands, *(a[0] for a in arrays))
+        return tuple(result[None] for result in results)
 
     def over_components(self, insists: bool = False) -> "Traced":
         """The same function with each argument and result replaced by its entries, in C order.

@@ -1,15 +1,21 @@
-"""Teams are used where they pay."""
+"""The teams' shares cover a tick, and teams are used where they pay."""
+
+from types import SimpleNamespace
 
 import pytest
 
-from amsjax._driver.teams import Referee
+from amsjax._ams.teamed import for_teams
+from amsjax._driver.teams import teams_pay
+from amsjax._driver.tuning import tune_one_by_one
 
 
-@pytest.mark.parametrize("gain", [0.3, 1.8])
-def test_the_referee_spends_little_time_on_the_slower_way(gain):
-    referee, steps = Referee(), 0
-    for _ in range(2000):
-        taken = 1000 * (gain if referee.wants_teams else 1)
-        referee.note(taken, 0.1)
-        steps += taken
-    assert steps > 0.93 * 2000 * 1000 * max(gain, 1)
+@pytest.mark.parametrize(("k", "threads"), [(8, 64), (256, 2), (256, 3), (10**5, 0.5)])
+def test_the_shares_are_a_whole_tick_and_have_a_lane_each(k, threads):
+    tuning = for_teams(tune_one_by_one(10**4, True), k, threads)
+    assert sum(tuning.shares) == pytest.approx(1)
+    assert 1 <= tuning.teams <= max(threads, 1) and len(tuning.shares) <= tuning.lanes
+
+
+def test_short_ticks_stay_on_one_thread():
+    scheme = SimpleNamespace(tuning=for_teams(tune_one_by_one(10**4, True), 256, 2))
+    assert teams_pay(scheme, 0.05) and not teams_pay(scheme, 0.001)

@@ -9,7 +9,7 @@ import pytest
 
 import amsjax
 from amsjax._ams import plan
-from amsjax._driver import compiled, machine, teams
+from amsjax._driver import compiled, machine, worker
 from amsjax._driver.tuning import Target, tuning_for
 from amsjax._xla.traced import trace
 from tests.support.problems import KEY
@@ -56,7 +56,7 @@ def test_kept_records_change_no_run(n_rungs, monkeypatch):
 
 @pytest.mark.extended
 def test_one_run_is_the_same_on_any_number_of_threads_and_among_others(monkeypatch):
-    monkeypatch.setattr(teams.Referee, "note", lambda *_: None)  # so that the teams are used
+    monkeypatch.setattr(worker, "teams_pay", lambda *_: True)
     settings = {"n_replicas": 50, "k": 10}
     many = amsjax.ams(KEY, FIELD, n_runs=3, threads=1, **settings)
     digest = next(reversed(compiled._loops.values())).digest
@@ -111,6 +111,7 @@ def test_streamlining_keeps_the_bits():
             jax.lax.map(lambda key: jax.random.uniform(key, (4,)), keys[0]),
             draws,
             x.at[where[:, 0], where[:, 1]].add(jnp.arange(9.0)),
+            x.at[np.array([0, 4, 0, 7, -1, 2])].add(x[np.arange(6) % 5]),  # constant indices
             jnp.roll(x, 1, 0).at[where[0, 0]].set(2),
         )
 
