@@ -24,7 +24,7 @@ from amsjax._problems.transition import Transition
 DEFAULT_PATHS = 200
 _ROOTS_PER_PLAIN_PATH = 16
 DEFAULT_THINNING = 4.0
-_STEERED_INTERVAL, _BARE_INTERVAL = 4, 2  # steps between two windows
+_STEERED_INTERVAL, _BARE_INTERVAL, _JUMP_INTERVAL = 4, 2, 8  # steps between two windows
 
 
 class GuidedPlan(NamedTuple):
@@ -82,8 +82,10 @@ class GuidedPlan(NamedTuple):
         chain = trace_chain(problem, Steering(rules, self.guide).rules)
         stepper = make_stepper(key, chain, self.max_steps, self.options, STACK_DEPTH, self.n_runs)
         interval = _BARE_INTERVAL if chain.layout.normals is None else _STEERED_INTERVAL
-        # Outside code stops all lanes when one ends, so only single steps keep runs independent.
-        tuning = dataclasses.replace(stepper.tuning, block=1 if chain.calls_host else interval)
+        interval = interval if chain.layout.network is None else _JUMP_INTERVAL
+        # A batch stops when one lane does, so only single steps keep runs independent.
+        block = 1 if stepper.tuning.in_batches else interval
+        tuning = dataclasses.replace(stepper.tuning, block=block)
         stepper = dataclasses.replace(stepper, tuning=tuning)
         n_plain = -(-self.n_paths // _ROOTS_PER_PLAIN_PATH) if observables else 0
         shapes = shapes_of(chain, measured)

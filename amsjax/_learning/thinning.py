@@ -6,7 +6,7 @@ are safe from the outset, it loses as much.
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,13 @@ _CANDIDATES = 64.0, 16.0, 4.0, 1.0  # the cheapest pilot first
 _PILOT_RUNS, _FEWEST_PATHS, _GROWTH, _MOST_PATHS = 128, 32, 4, 2**13
 _MOST_RELATIVE_VARIANCE = 1.0  # of a pilot's runs; with more, a sample shows too little of it
 _MOST_PILOT_STEPS = 2 * 10**7
+_CLEARLY = 2.0  # one heavy path can move a pilot's price by this factor
+
+
+class Pilot(NamedTuple):
+    price: float  # infinite if it is too noisy to tell
+    thinning: float
+    next_paths: int | None  # for a larger pilot, if there is time for one
 
 
 def with_best_thinning(
@@ -30,24 +37,28 @@ def with_best_thinning(
     plan = GuidedPlan.of(guide, _FEWEST_PATHS, _PILOT_RUNS, max_steps, options)
     scheme = plan.scheme(key, problem, Observer())
 
-    def price(thinning: float) -> float:
-        n_paths = _FEWEST_PATHS
-        while True:
-            sized = dataclasses.replace(
-                scheme, n_paths=np.int32(n_paths), thinning=np.float32(thinning)
-            )
-            pilot = run(key, sized, _PILOT_RUNS, options, "guided", plan.settings)
-            found, steps = pilot.diagnostics, pilot.runs.steps.sum()
-            if found.relative_variance < _MOST_RELATIVE_VARIANCE:
-                return float(found.relative_variance * steps)
-            if _GROWTH * steps > _MOST_PILOT_STEPS or n_paths >= _MOST_PATHS:
-                return math.inf
-            n_paths *= _GROWTH
+    def pilot(thinning: float, n_paths: int) -> Pilot:
+        sizes = {"n_paths": np.int32(n_paths), "thinning": np.float32(thinning)}
+        sized = dataclasses.replace(scheme, **sizes)
+        found = run(key, sized, _PILOT_RUNS, options, "guided", plan.settings)
+        variance, steps = found.diagnostics.relative_variance, int(found.runs.steps.sum())
+        price = variance * steps if variance < _MOST_RELATIVE_VARIANCE else math.inf
+        can_grow = _GROWTH * steps <= _MOST_PILOT_STEPS and n_paths < _MOST_PATHS
+        return Pilot(price, thinning, _GROWTH * n_paths if can_grow else None)
 
-    best, lowest = guide.thinning, math.inf
+    def larger(old: Pilot) -> Pilot:
+        return old if old.next_paths is None else pilot(old.thinning, old.next_paths)
+
+    pilots: list[Pilot] = []
     for thinning in _CANDIDATES:
-        if (own := price(thinning)) > lowest:
+        pilots.append(pilot(thinning, _FEWEST_PATHS))
+        while pilots[-1].price == math.inf and pilots[-1].next_paths is not None:
+            pilots[-1] = larger(pilots[-1])
+        if pilots[-1].price > _CLEARLY * min(pilots).price:
             break
-        if own < lowest:
-            best, lowest = thinning, own
-    return dataclasses.replace(guide, thinning=best)
+    best, second = sorted(pilots)[:2]
+    if best.price == math.inf:
+        return guide
+    if second.price < _CLEARLY * best.price:
+        best = min(larger(best), larger(second))
+    return dataclasses.replace(guide, thinning=best.thinning)
