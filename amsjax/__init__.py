@@ -1,6 +1,6 @@
 """Very small probabilities by multilevel splitting, in JAX."""
 
-from amsjax import models, plot, theory, variants
+from amsjax import models, molecular, plot, theory, variants
 from amsjax._ams.method import ams
 from amsjax._compare import compare
 from amsjax._counting.method import ModelCount, count_models
@@ -84,6 +84,7 @@ __all__ = [
     "load_guide",
     "merge",
     "models",
+    "molecular",
     "monte_carlo",
     "pilot",
     "plot",

@@ -48,12 +48,17 @@ class Teams(NamedTuple):
 
         def share(numbers: Leaves, state: Leaves, part: Array) -> Leaves:
             nonlocal share_tree
-            done = scheme_tree.unflatten(numbers).share(work_tree.unflatten(state), part)
+            done = jax.tree.unflatten(scheme_tree, numbers).share(
+                jax.tree.unflatten(work_tree, state), part
+            )
             leaves, share_tree = jax.tree.flatten(done)
             return leaves
 
         def joined(numbers: Leaves, state: Leaves, shares: list[Leaves]) -> tuple[Leaves, Array]:
-            scheme, work = scheme_tree.unflatten(numbers), work_tree.unflatten(state)
+            scheme, work = (
+                jax.tree.unflatten(scheme_tree, numbers),
+                jax.tree.unflatten(work_tree, state),
+            )
             stacked = [jnp.stack(parts) for parts in zip(*shares, strict=True)]
             after = scheme.joined(work, jax.tree.unflatten(share_tree, stacked))
             steps = scheme.effort(after) - scheme.effort(work)
@@ -85,7 +90,9 @@ class Teams(NamedTuple):
             effort, is_done = np.asarray(news).tolist()
             ticks, steps = ticks + 1, steps + effort
             if is_done or time.perf_counter() >= until:
-                return Stint(pool._replace(work=work_tree.unflatten(state)), ticks, steps, is_done)
+                return Stint(
+                    pool._replace(work=jax.tree.unflatten(work_tree, state)), ticks, steps, is_done
+                )
 
 
 def teams_pay(scheme: Scheme, seconds_per_tick: float) -> bool:

@@ -14,7 +14,7 @@ from amsjax._driver.tuning import Workload, default_target
 from amsjax._problems import streams
 from amsjax._problems.jumps import JumpProcess, Labels
 from amsjax._problems.transition import Transition
-from amsjax._xla.dataflow import has_racing_scatter
+from amsjax._xla.dataflow import has_racing_scatter, has_unseeded_callback
 from amsjax._xla.jaxprs import is_key, shape_of
 from amsjax._xla.kernels import computed_once, indices, take
 from amsjax._xla.normals import taking_normals
@@ -97,7 +97,7 @@ class Chain:
     def draw_noise(self, stream: Words, first_step: Array, n_steps: int) -> Callable[[Any], Any]:
         """The noise of `n_steps` steps, as a function of a step's place among them.
 
-        For a split state, `first_step` and `n_steps` are even.
+        For a split state, `first_step` and `n_steps` are even, unless there is a single step.
         """
         normals, step = self.layout.normals, first_step + indices(n_steps)[:, None]
         if normals is None:
@@ -109,6 +109,14 @@ class Chain:
             both = computed_once(streams.normal_pair(stream, step[..., None], pair, normals.dtype))
             flat = jnp.concatenate([both.real, both.imag], axis=2)[..., : normals.size]
             return functools.partial(take, flat)
+        if n_steps == 1:
+            pairs = [
+                streams.normal_pair(stream, first_step >> 1, c, normals.dtype)
+                for c in range(normals.size)
+            ]
+            return lambda _: [
+                jnp.where(first_step & 1 == 0, both.real, both.imag) for both in pairs
+            ]
         # [pair of steps, lane] for each component
         pair = (first_step >> 1) + indices(n_steps // 2)[:, None]
         if (
@@ -173,6 +181,16 @@ class Chain:
         return all(
             f.fits_one_kernel if self.layout.split else f.fits_one_kernel_alone for f in forms
         )
+
+    @property
+    def likes_company(self) -> bool:
+        """Whether a costly step is far quicker for a batch of lanes than for each alone."""
+        return self.calls_host or "lanes_last" in self.functions["step"].program.primitives
+
+    @property
+    def is_seeded(self) -> bool:
+        """Whether all noise comes from the key, as far as one can tell."""
+        return not has_unseeded_callback(self.functions["step"].program.jaxpr)
 
     @property
     def repeats_on_a_gpu(self) -> bool:

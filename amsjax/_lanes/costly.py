@@ -71,12 +71,13 @@ class CostlyStepper(Stepper):
         )
 
     def advance_block(self, lanes: Lanes, run: Array) -> Lanes:
-        return self.advance_to_records(lanes, run, jnp.full_like(lanes.seen, NEVER))[0]
+        errand = self.errand(lanes, run, jnp.full_like(lanes.seen, NEVER))
+        return self.capped(self._follow_all(errand, waits=False).lanes)
 
     def advance_to_records(self, lanes: Lanes, run: Array, due: Array) -> tuple[Lanes, Array]:
         """`advance_block`, pausing at records that are `due`. Also returns the levels beaten."""
-        errand = self.errand(lanes, run, due)
-        errand = self._follow_all(errand, jnp.int32(self.tuning.block))
+        # A batch that is compiled costs as much with gaps in it.
+        errand = self._follow_all(self.errand(lanes, run, due), waits=not self.tuning.calls_host)
         return self.capped(errand.lanes), errand.beaten
 
     def for_filming(self) -> Stepper:
@@ -97,9 +98,10 @@ class CostlyStepper(Stepper):
         key = computed_once(stream_key(self.root, run, lanes.stream))
         return Errand(lanes, key, due, jnp.full_like(lanes.top, jnp.nan))
 
-    def _follow_all(self, errand: Errand, budget: Array) -> Errand:
+    def _follow_all(self, errand: Errand, waits: bool) -> Errand:
+        budget = jnp.int32(self.tuning.block)
         if len(errand.due) == 1 or self.tuning.in_batches:
-            return self.follow(errand, budget)[0]
+            return self.follow(errand, budget, waits)[0]
 
         def next_lane(carry: tuple[Errand, Array, Array]) -> tuple[Errand, Array, Array]:
             errand, budget, lane = carry
@@ -111,8 +113,11 @@ class CostlyStepper(Stepper):
         first = errand, budget, jnp.int32(0)
         return lax.while_loop(lambda c: (c[1] > 0) & (c[2] <= last), next_lane, first)[0]
 
-    def follow(self, errand: Errand, budget: Array) -> tuple[Errand, Array]:
-        """Step these lanes together until one stops or pauses. Also returns the budget left."""
+    def follow(self, errand: Errand, budget: Array, waits: bool = False) -> tuple[Errand, Array]:
+        """Step these lanes together until one stops or pauses. Also returns the budget left.
+
+        If it `waits`, the others do not step as one stops, so that its lane can be filled first.
+        """
         is_alone, moving = len(errand.due) == 1, errand.lanes.moving
 
         def one_step(carry: tuple[Lanes, Array, Array, Array]) -> tuple[Lanes, Array, Array, Array]:
@@ -120,7 +125,10 @@ class CostlyStepper(Stepper):
             # Stored, since two copies of an expression may round differently.
             level, ending, finite = computed_once(self.chain.inspect(lanes.ahead))
             on = jnp.ones(1, bool) if is_alone else moving
-            live, rose = on & (ending == GOING) & (level <= lanes.ceiling), on & (level > lanes.top)
+            may_step = (ending == GOING) & (level <= lanes.ceiling)
+            if waits and not is_alone:
+                on &= ~may_step | ~(on & ~may_step).any()
+            live, rose = on & may_step, on & (level > lanes.top)
             state = select(on & finite, lanes.ahead, lanes.state)
 
             def step() -> State:
@@ -130,7 +138,7 @@ class CostlyStepper(Stepper):
             beaten = jnp.where(rose & (lanes.seen >= errand.due), lanes.top, jnp.nan)
             lanes = lanes._replace(
                 state=state,
-                ahead=lax.cond(live.any(), step, lambda: state),
+                ahead=lax.cond(live.any(), step, lambda: state if is_alone else lanes.ahead),
                 top=jnp.where(rose, level, lanes.top),
                 seen=lanes.seen + on,
                 ending=jnp.where(on, ending, lanes.ending),

@@ -12,7 +12,7 @@ from jax import Array
 from amsjax._checks import is_traced, whole_number
 from amsjax._driver import machine
 from amsjax._driver.options import Options
-from amsjax._driver.tuning import tune, tune_one_by_one
+from amsjax._driver.tuning import tune, tune_in_batches, tune_one_by_one
 from amsjax._lanes.chain import Chain
 from amsjax._lanes.costly import CostlyStepper
 from amsjax._lanes.lanes import Stepper
@@ -80,7 +80,10 @@ def make_stepper(
     if chain.calls_host:  # the step is outside, so no shape of ours changes how it rounds
         tuning = options.adjust(tuning, busy_lanes)
         block = tuning.block * (_LONE_BLOCKS if tuning.lanes == 1 else 1)
-        tuning = dataclasses.replace(tuning, is_costly=True, block=block)
+        tuning = dataclasses.replace(tuning, is_costly=True, in_batches=True, block=block)
+        return CostlyStepper(chain, root, cap, tuning)
+    if chain.likes_company and chain.layout.on_cpu:
+        tuning = options.adjust(tune_in_batches(chain.workload.operations), None)
         return CostlyStepper(chain, root, cap, tuning)
     tuning = options.adjust(tuning, busy_lanes if is_traced((root, chain)) else None)
     return Stepper(chain, root, cap, tuning)
@@ -89,7 +92,7 @@ def make_stepper(
 def is_one_by_one(chain: Chain, options: Options) -> bool:
     """Whether each thread follows a single path at a time."""
     is_free = chain.layout.on_cpu and not chain.layout.split and options.lanes in (None, 1)
-    return is_free and not chain.calls_host and chain.workload.operations >= _COSTLY_OPERATIONS
+    return is_free and not chain.likes_company and chain.workload.operations >= _COSTLY_OPERATIONS
 
 
 def checked_observables(observables: Any) -> Observables:

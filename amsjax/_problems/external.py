@@ -14,20 +14,24 @@ from jax import Array
 from amsjax import _checks
 
 
-def external_step(step: Callable[[np.ndarray, Any], Any]) -> Callable[..., Any]:
+def external_step(
+    step: Callable[[np.ndarray, Any], Any], *, repeatable: bool = True
+) -> Callable[..., Any]:
     """Adapt `step(seeds, states) -> states`, which JAX cannot trace, for a `MarkovChain`.
 
     It is called with NumPy arrays whose first axis is a batch of paths, and only for paths that
     need the step. `seeds` holds one non-negative 63-bit integer for each, as for
-    `numpy.random.default_rng`. Use `ams(..., replay=False)`, so that no step is paid for twice.
+    `numpy.random.default_rng`. If the code cannot be seeded, and draws fresh noise of its own at
+    each call, pass `repeatable=False`: `ams` then replays no path.
     """
     _checks.function("step", step)
+    callback = _Step if repeatable else _UnseededStep
 
     def traced_step(key: Array, state: Any, _live: Array) -> Any:
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), state)
         words = jax.random.key_data(key)
         return jax.pure_callback(
-            _Step(step), shapes, _live, words, state, vmap_method="broadcast_all"
+            callback(step), shapes, _live, words, state, vmap_method="broadcast_all"
         )
 
     return traced_step
@@ -100,6 +104,10 @@ class _Step(_Callback):
                 result[rows] = _checked(
                     "step", new, (count, *result.shape[live.ndim :]), result.dtype
                 )
+
+
+class _UnseededStep(_Step):
+    is_unseeded = True
 
 
 @functools.lru_cache(maxsize=16)

@@ -44,3 +44,9 @@ def has_racing_scatter(program: Any) -> bool:
         return may_collide and (name == "scatter" or jnp.issubdtype(target.dtype, jnp.inexact))
 
     return any(map(races, jaxprs.all_equations(program)))
+
+
+def has_unseeded_callback(program: Any) -> bool:
+    """Whether it calls outside code that is known to draw noise of its own."""
+    callbacks = (equation.params.get("callback") for equation in jaxprs.all_equations(program))
+    return any(hasattr(getattr(c, "callback_func", None), "is_unseeded") for c in callbacks)

@@ -124,6 +124,8 @@ def operation_count(program: Any) -> int:
         elif name == "dot_general":
             (contracted, _), _ = equation.params["dimension_numbers"]
             total += 2 * size * math.prod(equation.invars[0].aval.shape[i] for i in contracted)
+        elif name == "lanes_last":
+            total += equation.params["function"].operations
         elif name in _HASHES:
             total += _OPERATIONS_PER_HASH * size
         elif name.startswith(("reduce", "arg")):

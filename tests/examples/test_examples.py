@@ -45,3 +45,16 @@ def test_the_batch_script_is_valid_shell(pytestconfig):
 def test_the_shaped_barrier_makes_escape_a_hundred_times_rarer(capsys):
     shape_a_barrier.main()
     assert float(capsys.readouterr().out.split()[-3]) >= 100
+
+
+@pytest.mark.extended
+def test_jax_md_drives_a_run_and_a_full_neighbour_list_is_an_error():
+    from examples import jax_md_vacancy
+
+    problem = jax_md_vacancy.hop(temperature=0.6)
+    direct = amsjax.monte_carlo(KEY, problem, n_samples=2000)
+    split = amsjax.ams(KEY, problem, n_replicas=10, n_runs=60)
+    error = np.hypot(direct.std_error, split.std_error)
+    assert_meets(split.probability, error, direct.probability, resolving=0.8)
+    with pytest.raises(amsjax.AmsError, match="valid is false"):
+        amsjax.monte_carlo(KEY, jax_md_vacancy.hop(temperature=3.0, spare_room=1.0), n_samples=100)
