@@ -12,7 +12,7 @@ from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
 from amsjax._errors import AmsError
 from amsjax._estimates import storage
-from amsjax._estimates.estimate import Estimate
+from amsjax._estimates.estimate import Cost, Estimate
 from amsjax._estimates.origin import Origin
 from amsjax._guided.plan import DEFAULT_PATHS, GuidedPlan
 from amsjax._lanes.chain import trace_chain
@@ -21,7 +21,7 @@ from amsjax._lanes.observer import Observer
 from amsjax._lanes.rules import RULES
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, checked_observables, require_transition
 from amsjax._learning.guide import load_guide
-from amsjax._learning.learn import learn_guide
+from amsjax._learning.learn import Training, costed_guide
 from amsjax._problems.exceedance import Exceedance
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
@@ -76,7 +76,8 @@ def guided(
     require_transition(problem, needs_coordinate=False)
     watched = checked_observables(observables)
     plan = GuidedPlan.of(guide, n_paths, n_runs, max_steps, how)
-    plan = plan._replace(guide=given_or_learned(key, problem, guide, how))
+    guide, training = given_or_learned(key, problem, guide, how, Training(max_steps=max_steps))
+    plan = plan._replace(guide=guide)
     settings = plan.settings | ({"observables": list(watched)} if watched else {})
     scheme, job = (
         plan.scheme(key, problem, Observer(), watched),
@@ -87,13 +88,20 @@ def guided(
     elif _checks.is_traced(scheme.problem):
         scoring_scheme = functools.partial(plan.scheme, key, problem, Observer(), None)
         return run_differentiably(key, problem, scheme, scoring_scheme, *job)
-    return run(key, scheme, *job, problem=plan.identity(problem, scheme))
+    return run(key, scheme, *job, problem=plan.identity(problem, scheme))._after(training)
 
 
-def given_or_learned(key: Any, problem: Transition, guide: Any, how: Options) -> Any:
+def given_or_learned(
+    key: Any,
+    problem: Transition,
+    guide: Any,
+    how: Options,
+    training: Training,
+    features: Any = None,
+) -> tuple[Any, Cost]:
     """A learned guide is kept beside the checkpoint, since training need not repeat to the bit."""
     if callable(guide):
-        return guide
+        return guide, Cost()
     if _checks.is_traced((key, chain := trace_chain(problem, RULES))):
         raise TypeError(
             "A guide cannot be learned under jax.jit, jax.vmap or jax.grad. Learn one first with "
@@ -101,14 +109,15 @@ def given_or_learned(key: Any, problem: Transition, guide: Any, how: Options) ->
         )
     path, origin = how.for_a_stage("guide").checkpoint, Job.of(key, chain, "guide", {})._origin
     if path is not None and os.path.exists(path):
-        saved = storage.read(path)[0].get("origin")
+        header = storage.read(path)[0]
+        saved = header.get("origin")
         if saved is None or not Origin.from_json(saved).same_problem(origin):
             raise AmsError(
                 f"The checkpoint's guide {path} is of another problem. It was left as it is: "
                 "repeat the call that made it, or choose another file."
             )
-        return load_guide(path, problem)
-    guide = learn_guide(key, problem, devices=how.devices, progress=how.progress)
+        return load_guide(path, problem, features=features), Cost(**header.get("cost", {}))
+    guide, cost = costed_guide(key, problem, features, how.for_a_side_job(), training)
     if path is not None:
-        guide._write(path, origin=dataclasses.asdict(origin))
-    return guide
+        guide._write(path, origin=dataclasses.asdict(origin), cost=dataclasses.asdict(cost))
+    return guide, cost

@@ -3,8 +3,8 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping
-from typing import Any, Unpack
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack, cast
 
 import jax
 import numpy as np
@@ -25,9 +25,13 @@ from amsjax._lanes.family import Births, FamilyTree, Lineage, WeighedFamilyTree,
 from amsjax._lanes.retracing import retrace
 from amsjax._lanes.rules import path_rules
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._learning.learn import Training
 from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.observables import Observable
 from amsjax._problems.transition import Transition
+from amsjax._rates.transition_time import aimed_plan, check_the_method, from_cycles
+
+_RUNS = 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -83,13 +87,15 @@ def reactive_paths(
     *,
     n_replicas: int = 100,
     k: int = 1,
-    n_runs: int = 20,
+    n_runs: int | None = None,
     stride: int = 1,
     max_bytes: int = 10**9,
     observables: Mapping[str, Observable] | None = None,
     levels: Any = None,
     guide: Any = None,
-    n_paths: int = DEFAULT_PATHS,
+    refresh: Callable[..., Any] | None = None,
+    features: Callable[..., Any] | None = None,
+    n_paths: int | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     **options: Unpack[RunOptions],
 ) -> Paths:
@@ -100,10 +106,13 @@ def reactive_paths(
     its streams. So the step must be repeatable, and this cannot run under `jax.jit`.
 
     Args:
-        key, problem, n_replicas, k, n_runs, observables, levels, max_steps: As for `ams`.
+        key, problem, n_replicas, k, observables, levels, max_steps: As for `ams`.
+        n_runs: By default 20, or as for `transition_time` with `refresh`.
         guide: For `guided` in place of `ams`: a function, or "learn". The problem then needs no
             coordinate.
-        n_paths: As for `guided`.
+        refresh: For `transition_time` in place of `ams`. Each path begins at its last look in A,
+            and `estimate` has the mean time.
+        features, n_paths: As for `transition_time`.
         stride: Keep one state in this many, and the last.
         max_bytes: The most memory for all states together. A path that does not fit is left out
             whole, with a warning, and listed in `omitted`.
@@ -115,28 +124,54 @@ def reactive_paths(
     )
     how = Options.of("reactive_paths", options)
     require_host("reactive_paths", (key, problem))
-    require_transition(problem, needs_coordinate=guide is None)
+    require_transition(problem, needs_coordinate=guide is None and refresh is None)
+    check_the_method(guide, features, refresh)
     has_jumps = isinstance(problem.dynamics, JumpProcess)
     chain = trace_chain(problem, path_rules({}, timed=has_jumps))
+    if not chain.is_seeded:
+        raise ValueError(
+            "This outside code draws noise of its own, so its paths cannot be made again. Seed it "
+            "at every step; for from_context, pass repeatable=True."
+        )
     if not can_replay(chain):
         raise ValueError(
             "This step adds into an array at repeated indices, as the gradient of x[index] does, "
             "and a GPU does that in no fixed order, so its paths cannot be made again. Use a "
             "dense form, or take the paths on a CPU with JAX_PLATFORMS=cpu."
         )
+    if refresh is None:
+        n_runs, n_paths = (
+            _RUNS if n_runs is None else n_runs,
+            DEFAULT_PATHS if n_paths is None else n_paths,
+        )
     common: dict[str, Any] = {"n_runs": n_runs, "observables": observables, "max_steps": max_steps}
     side = how.for_a_side_job()
-    if guide is None:
+    estimate: Estimate
+    tree: FamilyTree
+    if refresh is not None:
+        if levels is not None or observables is not None:
+            raise TypeError(
+                "With refresh there are no levels or observables. Use the paths instead."
+            )
+        plan: Any = aimed_plan(n_paths, n_runs, max_steps, how)
+        estimate, cycle = from_cycles(key, problem, plan, refresh, features)
+        n_roots, tree = plan.n_paths, WeighedFamilyTree(_room_for(plan.n_paths, estimate))
+        scheme = plan.aimed_scheme(key, cycle, tree)
+    elif guide is None:
         estimate = ams(key, problem, n_replicas=n_replicas, k=k, levels=levels, **common, **options)
-        plan: Any = AmsPlan.of(n_replicas, k, estimate.n_runs, max_steps, side)
+        plan = AmsPlan.of(n_replicas, k, estimate.n_runs, max_steps, side)
         n_roots, tree = plan.n, FamilyTree(_room_for(plan.n, estimate))
         scheme = plan.scheme(key, chain, tree)
     else:
         if levels is not None:
             raise TypeError("levels belongs to ams, and guided sampling has none. Leave one out.")
-        plan = GuidedPlan.of(guide, n_paths, n_runs, max_steps, side)
-        plan = plan._replace(guide=given_or_learned(key, problem, guide, how))
-        estimate = guided(key, problem, guide=plan.guide, n_paths=n_paths, **common, **options)
+        plan = GuidedPlan.of(guide, cast(int, n_paths), n_runs, max_steps, side)
+        guide, training = given_or_learned(
+            key, problem, guide, how, Training(max_steps=max_steps), features
+        )
+        plan = plan._replace(guide=guide)
+        estimate = guided(key, problem, guide=guide, n_paths=plan.n_paths, **common, **options)
+        estimate = estimate._after(training)
         n_roots, tree = plan.n_paths, WeighedFamilyTree(_room_for(plan.n_paths, estimate))
         scheme = plan.scheme(key, problem, tree, timed=has_jumps)
     again = run(key, scheme, estimate.n_runs, side, estimate.method, plan.settings).runs

@@ -12,12 +12,14 @@ from amsjax._ams.method import ams_scheme
 from amsjax._ams.plan import AmsPlan
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
+from amsjax._estimates.estimate import Cost
 from amsjax._estimates.gradient import Sensitivity, outline_of
 from amsjax._guided.plan import DEFAULT_PATHS, GuidedPlan
 from amsjax._guiding import given_or_learned
 from amsjax._lanes.observer import Observer
 from amsjax._lanes.scores import scoring_parameters
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._learning.learn import Training
 from amsjax._problems.exceedance import Exceedance
 from amsjax._static.importance import input_scores
 
@@ -75,19 +77,21 @@ def sensitivity(
     require_transition(problem, needs_coordinate=False)
     scoring = scoring_parameters(_traceable(make_problem), parameters)
     identity: Any = None
+    training = Cost()
     if guide is None and problem.z_max is not None:
         plan: Any = AmsPlan.of(n_replicas, k, n_runs, max_steps, how)
         scheme: Any = ams_scheme(key, problem, plan, scoring=scoring)
     else:
         plan = GuidedPlan.of(guide, n_paths, n_runs, max_steps, how)
-        plan = plan._replace(guide=given_or_learned(key, problem, guide, how))
+        guide, training = given_or_learned(key, problem, guide, how, Training(max_steps=max_steps))
+        plan = plan._replace(guide=guide)
         scheme = plan.scheme(key, problem, Observer(), scoring=scoring)
         identity = plan.identity(problem, scheme)
     found = run(
         key, scheme, plan.n_runs, how, "sensitivity", plan.settings | outline, problem=identity
     )
     assert isinstance(found, Sensitivity)
-    return found
+    return found._after(training)
 
 
 def _as_floats(parameters: Any) -> Any:

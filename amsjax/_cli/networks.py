@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import amsjax
 from amsjax._cli import common
 from amsjax._rates.basin import survey
-from amsjax._rates.transition_time import TransitionTime
+from amsjax._rates.mean_time import TransitionTime
 from amsjax._sbml.conditions import Z_MAX, Condition, condition
 
 USAGE = """For an SBML file:

@@ -88,7 +88,7 @@ def warnings(runs: Runs, settings: Mapping[str, Any], has_error_bar: bool) -> It
             found = diagnose(runs, settings)
             yield from _about_the_spread(found, len(runs), _advice_for(settings))
         if "log_heaviest" in runs:
-            yield from _about_the_weights(runs, log_p)
+            yield from _about_the_weights(runs, log_p, _advice_for(settings))
     if -math.inf < log_p < math.log(sys.float_info.min):
         yield "The probability is too small for a float. Read log_probability and log_interval()."
     yield from _about_the_observables(runs)
@@ -130,11 +130,11 @@ def _about_the_observables(runs: Runs) -> Iterator[str]:
             )
 
 
-def _about_the_weights(runs: Runs, log_p: float) -> Iterator[str]:
+def _about_the_weights(runs: Runs, log_p: float, advice: "_Advice") -> Iterator[str]:
     if (share := math.exp(np.max(runs.log_heaviest) - log_p) / len(runs)) > _LARGEST_PATH_SHARE:
         yield (
             f"One path carries {share:.0%} of the estimate, so heavier ones may have been missed. "
-            "Use many more runs, or a better guide (amsjax.learn_guide)."
+            f"Use many more runs,{advice.for_the_tail}."
         )
     if (cramped := np.mean(runs.unsplit > 0)) > _MOST_CRAMPED_RUNS:
         yield (
@@ -153,6 +153,8 @@ class _Advice(NamedTuple):
 def _advice_for(settings: Mapping[str, Any]) -> _Advice:
     if "n_particles" in settings:
         return _Advice("particles", "", "Use more moves.")
+    if "refreshed" in settings:
+        return _Advice("paths", " or more features", "Try other features.")
     if "n_paths" in settings:
         return _Advice("paths", " or a better guide (amsjax.learn_guide)", "Try another guide.")
     better = " or a better coordinate (amsjax.learn_coordinate)"

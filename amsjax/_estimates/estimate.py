@@ -22,18 +22,22 @@ from amsjax._estimates.storage import Contents, FilePath
 
 @dataclasses.dataclass(frozen=True)
 class Cost:
-    """What an estimate took. All zero under `jax.jit`, where nothing is timed.
+    """What an estimate took, with its exits and its training. All zero under `jax.jit`.
 
     Attributes:
-        seconds: The wall time of the runs.
-        compile_seconds: The wall time of compiling, which `seconds` leaves out.
-        lane_steps: The steps that lanes took, busy or not. The lane occupancy is
+        seconds: The wall time of all stages.
+        compile_seconds: The wall time of compiling the runs, which `seconds` leaves out.
+        lane_steps: The steps that lanes took, busy or not. With one stage, the lane occupancy is
             `runs.steps.sum() / lane_steps`.
     """
 
     seconds: float = 0.0
     compile_seconds: float = 0.0
     lane_steps: int = 0
+
+
+def total_cost(*costs: Cost) -> Cost:
+    return Cost(*map(sum, zip(*map(dataclasses.astuple, (Cost(), *costs)), strict=True)))
 
 
 class Settings(dict[str, Any]):
@@ -170,6 +174,10 @@ class Estimate:
     def _doubted(self, *caveats: str) -> Self:
         """The estimate with more warnings, which are saved and merged with it."""
         return dataclasses.replace(self, _origin=self._origin.doubted(*caveats))
+
+    def _after(self, *stages: Cost) -> Self:
+        """The estimate with the cost of the stages that came before its runs."""
+        return dataclasses.replace(self, cost=total_cost(self.cost, *stages))
 
     def _find_warnings(self) -> tuple[str, ...]:
         return tuple(warnings(self.runs, self.settings, not np.isnan(self._log_estimate[1])))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from amsjax._estimates.estimate import Cost, Estimate, load
+from amsjax._estimates.estimate import Estimate, load, total_cost
 from amsjax._estimates.origin import Origin, difference
 from amsjax._estimates.runs import Runs
 
@@ -49,11 +49,10 @@ def merge(results: Iterable[Estimate | str | os.PathLike[str]]) -> Estimate:
             owners[key] = name
     names = [name for name in first.runs.keys() if all(name in e.runs for e in estimates)]
     columns = {name: np.concatenate([e.runs[name] for e in estimates]) for name in names}
-    costs = zip(*(dataclasses.astuple(estimate.cost) for estimate in estimates), strict=True)
     return dataclasses.replace(
         first,
         runs=Runs(columns),
-        cost=Cost(*map(sum, costs)),
+        cost=total_cost(*(estimate.cost for estimate in estimates)),
         _origin=functools.reduce(Origin.joined_by, (estimate._origin for estimate in estimates)),
         _notes=(),
     )

@@ -13,10 +13,10 @@ from amsjax._guided.scheme import MOST_COPIES_PER_ROOT, STACK_DEPTH, GuidedPaths
 from amsjax._lanes.chain import Rules, trace_chain
 from amsjax._lanes.lanes import MOST_PATHS
 from amsjax._lanes.observer import Observer
-from amsjax._lanes.rules import Observables, path_rules
+from amsjax._lanes.rules import RULES, Observables, path_rules
 from amsjax._lanes.scores import Scoring
 from amsjax._lanes.setup import DEFAULT_RUNS, make_stepper
-from amsjax._lanes.steering import Steering
+from amsjax._lanes.steering import Steering, weighted_at_the_start
 from amsjax._lanes.tally import measuring, shapes_of
 from amsjax._problems.calling import extra_parameters
 from amsjax._problems.transition import Transition
@@ -55,6 +55,13 @@ class GuidedPlan(NamedTuple):
         thinning = getattr(self.guide, "thinning", DEFAULT_THINNING)
         return thinning.astype(np.float32) if isinstance(thinning, Array) else np.float32(thinning)
 
+    def aimed_scheme(self, key: Any, problem: Transition, observer: Observer) -> GuidedPaths:
+        """For a `Refreshed` start, with no guide and no window."""
+        chain = trace_chain(problem, weighted_at_the_start(RULES))
+        stepper = make_stepper(key, chain, self.max_steps, self.options, STACK_DEPTH, self.n_runs)
+        sizes = np.int32(self.n_paths), self.thinning
+        return GuidedPaths(stepper, stepper.tuning.lanes, *sizes, 0, None, (), observer)
+
     def identity(self, problem: Transition, scheme: GuidedPaths) -> Any:
         """What tells one job from another. Steering hides a step whose normals it has exposed."""
         return trace_chain(problem, self._rules({})), scheme.problem, self.thinning
@@ -83,6 +90,7 @@ class GuidedPlan(NamedTuple):
         stepper = make_stepper(key, chain, self.max_steps, self.options, STACK_DEPTH, self.n_runs)
         interval = _BARE_INTERVAL if chain.layout.normals is None else _STEERED_INTERVAL
         interval = interval if chain.layout.network is None else _JUMP_INTERVAL
+        interval = 1 if stepper.tuning.in_batches and not chain.calls_host else interval
         # A batch stops when one lane does, so only single steps keep runs independent.
         block = 1 if stepper.tuning.in_batches else interval
         tuning = dataclasses.replace(stepper.tuning, block=block)

@@ -75,7 +75,7 @@ class GuidedPaths(PathScheme):
     n_paths: Any = operand()
     thinning: Any = operand()
     n_plain: int = static()
-    interval: int = static()  # steps between two windows
+    interval: int | None = static()  # steps between two windows, if there are any
     shapes: Shapes = static()
     observer: Observer = operand()
 
@@ -108,7 +108,8 @@ class GuidedPaths(PathScheme):
         work = self.begin_root(self.resume_copy(work))
         lanes, counts = self.stepper.advance_block(work.lanes, work.counts.run), work.counts
         counts = counts._replace(steps=counts.steps.plus(lanes.steps - work.lanes.steps))
-        return self.apply_window(self.file_ended(work._replace(lanes=lanes, counts=counts)))
+        work = self.file_ended(work._replace(lanes=lanes, counts=counts))
+        return work if self.interval is None else self.apply_window(work, self.interval)
 
     def resume_copy(self, work: Work) -> Work:
         """Give each idle lane a copy from its stack, if one waits."""
@@ -145,15 +146,15 @@ class GuidedPaths(PathScheme):
             notes=self.observer.file(work.notes, chain, slot, slot, lanes, arrived),
         )
 
-    def apply_window(self, work: Work) -> Work:
+    def apply_window(self, work: Work, interval: int) -> Work:
         """Split or drop paths where they stand. The step already taken ahead has no say in it."""
         lanes, counts, stacks = work.lanes, work.counts, work.stacks
         here, ahead = as_steered(lanes.state), as_steered(lanes.ahead)
-        due = lanes.moving & (lanes.seen % self.interval == 0) & (lanes.stream >= 0)
+        due = lanes.moving & (lanes.seen % interval == 0) & (lanes.stream >= 0)
         due &= ~jnp.isnan(ahead.height)
         merit = here.log_weight + ahead.height
 
-        is_first = due & (lanes.stream < self.n_paths) & (lanes.seen == self.interval)
+        is_first = due & (lanes.stream < self.n_paths) & (lanes.seen == interval)
         log_merits = jnp.where(is_first, jnp.logaddexp(counts.log_merits, merit), counts.log_merits)
         usual = computed_once(log_merits) - jnp.log(counts.roots.astype(float))
         change = window.log_multiplier(merit, ahead.height, usual, self.thinning)

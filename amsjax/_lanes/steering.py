@@ -145,6 +145,24 @@ class Steering:
         return (size is None and as_function_of_normals(move)) or (size, move)
 
 
+def weighted_at_the_start(plain: Rules) -> Rules:
+    """For a `Refreshed` start, which is aimed. The steps are left alone."""
+
+    def begin(problem: Transition, key: Array, run: Array) -> Steered:
+        (x, log_weight), zero = problem.start.weighted(key, run), jnp.zeros((), float)
+        return Steered(zero + log_weight, zero, zero, plain.begin(problem, key, run)._replace(x=x))
+
+    def step(problem: Transition, noise: Array, old: Steered, live: Array) -> Steered:
+        return old._replace(now=plain.step(problem, noise, old.now, live))
+
+    return Rules(
+        begin,
+        lambda problem, state: plain.noise_size(problem, state.now),
+        step,
+        lambda problem, state: plain.inspect(problem, state.now),
+    )
+
+
 def _now_and_then_wider(
     normals: Array, share: float, reach: float, is_wanted: Any = True
 ) -> tuple[Array, Array]:

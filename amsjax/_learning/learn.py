@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
+import time
 import warnings
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 
 from amsjax import _checks
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.progress import progress_bar
+from amsjax._estimates.estimate import Cost
 from amsjax._lanes.chain import trace_chain
 from amsjax._lanes.rules import RULES
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
@@ -27,14 +29,24 @@ _SWEEPS_PER_ROUND = 4
 _FIRST_RATE, _LAST_RATE = 5e-3, 1e-4
 
 
+class Training(NamedTuple):
+    n_rounds: int = 80
+    n_states: int = 2048
+    width: int = 16
+    max_steps: int = DEFAULT_MAX_STEPS
+
+
+_USUAL = Training()
+
+
 def learn_guide(
     key: Any,
     problem: Transition,
     *,
     features: Callable[..., Any] | None = None,
-    n_rounds: int = 80,
-    n_states: int = 2048,
-    width: int = 16,
+    n_rounds: int = _USUAL.n_rounds,
+    n_states: int = _USUAL.n_states,
+    width: int = _USUAL.width,
     max_steps: int = DEFAULT_MAX_STEPS,
     **options: Unpack[RunOptions],
 ) -> Guide:
@@ -60,9 +72,21 @@ def learn_guide(
     """
     how = Options.of("learn_guide", options, is_campaign=False)
     _checks.require_host("learn_guide", (key, require_transition(problem, needs_coordinate=False)))
-    guide, problem = _learn(key, problem, features, n_rounds, n_states, width, max_steps, how)
+    return costed_guide(
+        key, problem, features, how, Training(n_rounds, n_states, width, max_steps)
+    )[0]
+
+
+def costed_guide(
+    key: Any, problem: Transition, features: Any, how: Options, training: Training
+) -> tuple[Guide, Cost]:
+    """What `learn_guide` does, and what that took."""
+    began, trainer = time.perf_counter(), _learn(key, problem, features, training, how)
     quiet = dataclasses.replace(how, progress=False)
-    return with_best_thinning(side_key(key), problem, guide, max_steps, quiet)
+    guide, pilot_steps = with_best_thinning(
+        side_key(key), trainer.problem, trainer.guide, training.max_steps, quiet
+    )
+    return guide, Cost(time.perf_counter() - began, 0.0, trainer.lane_steps + pilot_steps)
 
 
 def learn_coordinate(
@@ -70,9 +94,9 @@ def learn_coordinate(
     problem: Transition,
     *,
     features: Callable[..., Any] | None = None,
-    n_rounds: int = 80,
-    n_states: int = 2048,
-    width: int = 16,
+    n_rounds: int = _USUAL.n_rounds,
+    n_states: int = _USUAL.n_states,
+    width: int = _USUAL.width,
     max_steps: int = DEFAULT_MAX_STEPS,
     **options: Unpack[RunOptions],
 ) -> Transition:
@@ -85,7 +109,9 @@ def learn_coordinate(
     require_transition(problem, needs_coordinate=False)
     _checks.require_host("learn_coordinate", (key, problem))
     problem = pinned(problem, features if callable(features) else None)
-    guide, _ = _learn(key, problem, features, n_rounds, n_states, width, max_steps, how)
+    guide = _learn(
+        key, problem, features, Training(n_rounds, n_states, width, max_steps), how
+    ).guide
     return with_network(problem, guide.network, guide.features)
 
 
@@ -93,13 +119,10 @@ def _learn(
     key: Any,
     problem: Transition,
     features: Callable[..., Any] | None,
-    n_rounds: int,
-    n_states: int,
-    width: int,
-    max_steps: int,
+    training: Training,
     how: Options,
-) -> tuple[Guide, Transition]:
-    """The guide, and the problem that it was learned on."""
+) -> Trainer:
+    n_rounds, n_states, width, max_steps = training
     n_sweeps = _SWEEPS_PER_ROUND * _checks.whole_number("n_rounds", n_rounds)
     sizes = (
         _checks.whole_number("n_states", n_states, 64),
@@ -125,6 +148,6 @@ def _learn(
         warnings.warn(
             "Training failed: the network is still far from what its own trials give. Raise "
             "n_rounds and n_states, or give other features.",
-            stacklevel=4,
+            stacklevel=5,
         )
-    return trainer.guide, trainer.problem
+    return trainer

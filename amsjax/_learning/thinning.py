@@ -20,7 +20,7 @@ from amsjax._problems.transition import Transition
 _CANDIDATES = 64.0, 16.0, 4.0, 1.0  # the cheapest pilot first
 _PILOT_RUNS, _FEWEST_PATHS, _GROWTH, _MOST_PATHS = 128, 32, 4, 2**13
 _MOST_RELATIVE_VARIANCE = 1.0  # of a pilot's runs; with more, a sample shows too little of it
-_MOST_PILOT_STEPS = 2 * 10**7
+_MOST_PILOT_STEPS, _MOST_PILOT_OPERATIONS = 2 * 10**7, 2 * 10**11
 _CLEARLY = 2.0  # one heavy path can move a pilot's price by this factor
 
 
@@ -32,18 +32,27 @@ class Pilot(NamedTuple):
 
 def with_best_thinning(
     key: Any, problem: Transition, guide: Guide, max_steps: int, options: Options
-) -> Guide:
-    """By relative variance × steps in pilot runs, unless they are too noisy to tell."""
+) -> tuple[Guide, int]:
+    """By relative variance × steps in pilot runs, unless they are too noisy to tell.
+
+    Also returns the lane steps of those runs.
+    """
     plan = GuidedPlan.of(guide, _FEWEST_PATHS, _PILOT_RUNS, max_steps, options)
     scheme = plan.scheme(key, problem, Observer())
+    budget = min(
+        _MOST_PILOT_STEPS, _MOST_PILOT_OPERATIONS / scheme.stepper.chain.workload.operations
+    )
+
+    lane_steps: list[int] = []
 
     def pilot(thinning: float, n_paths: int) -> Pilot:
-        sizes = {"n_paths": np.int32(n_paths), "thinning": np.float32(thinning)}
+        sizes: dict[str, Any] = {"n_paths": np.int32(n_paths), "thinning": np.float32(thinning)}
         sized = dataclasses.replace(scheme, **sizes)
         found = run(key, sized, _PILOT_RUNS, options, "guided", plan.settings)
+        lane_steps.append(found.cost.lane_steps)
         variance, steps = found.diagnostics.relative_variance, int(found.runs.steps.sum())
         price = variance * steps if variance < _MOST_RELATIVE_VARIANCE else math.inf
-        can_grow = _GROWTH * steps <= _MOST_PILOT_STEPS and n_paths < _MOST_PATHS
+        can_grow = _GROWTH * steps <= budget and n_paths < _MOST_PATHS
         return Pilot(price, thinning, _GROWTH * n_paths if can_grow else None)
 
     def larger(old: Pilot) -> Pilot:
@@ -57,8 +66,7 @@ def with_best_thinning(
         if pilots[-1].price > _CLEARLY * min(pilots).price:
             break
     best, second = sorted(pilots)[:2]
-    if best.price == math.inf:
-        return guide
     if second.price < _CLEARLY * best.price:
         best = min(larger(best), larger(second))
-    return dataclasses.replace(guide, thinning=best.thinning)
+    thinning = best.thinning if best.price < math.inf else guide.thinning
+    return dataclasses.replace(guide, thinning=thinning), sum(lane_steps)

@@ -61,6 +61,7 @@ class Trainer:
         fresh = Student.of(Network.fresh(self.rng, count_features(problem, features), width))
         self.student = self.smoothed = fresh  # see `Guide`
         self.starts = self._first_places()
+        self.lane_steps = int(self.starts.steps.sum())
         self.map = self.front = self.starts  # all that scouting found; where the last trials ended
         self.lessons: collections.deque[Any] = collections.deque(maxlen=_SWEEPS_REMEMBERED)
         self.sweeps = self.found_b_at = 0
@@ -167,6 +168,7 @@ class Trainer:
 
     def _try(self, starts: Places, most_steps: np.ndarray, pull: float) -> Places:
         ends = self.trials.ends(self.smoothed.network, self._root(), starts.state, most_steps, pull)
+        self.lane_steps += int(ends.steps.sum())
         # Walkers go where no path would, and a model may well break down out there.
         failed = ends.ending > GOING
         is_far_out = np.isin(ends.ending, [Status.NOT_FINITE, Status.NOT_VALID, Status.NAN_GUIDE])

@@ -44,6 +44,7 @@ class Places(NamedTuple):
     features_ahead: Any  # of the noiseless next state
     level: Any
     ending: Any
+    steps: Any  # that its lane took to get here
 
     def at(self, rows: Any) -> "Places":
         return jax.tree.map(lambda column: column[rows], self)
@@ -80,9 +81,8 @@ class Trials:
         self, network: Network, root: np.ndarray, state: State, most_steps: np.ndarray, pull: float
     ) -> Places:
         """Where trials stop, state after state. `most_steps` has an entry for each squad."""
-        return self._call(
-            _ends, network, root, state, most_steps.astype(np.int32), np.float32(pull)
-        )
+        sizes = most_steps.astype(np.int32), np.float32(pull)
+        return self._call(_ends, network, root, state, *sizes)
 
     def _call(self, function: Callable[..., Places], network: Network, *arguments: Any) -> Places:
         if function.__name__ not in self._programs:
@@ -111,11 +111,11 @@ def _runner(on_cpu: bool) -> Callable[..., Any]:
     return jax.jit(run, compiler_options=cpu_options(True) if on_cpu else None)
 
 
-def _places(chain: Chain, state: State) -> Places:
+def _places(chain: Chain, state: State, steps: Any = 0) -> Places:
     level, ending, _ = chain.inspect(state)
     seen = chain.extra("look", state, level)
     both = (jnp.stack(seen, 1) if chain.layout.split else seen[0]).reshape(len(level), 2, -1)
-    return Places(state, both[:, 0], both[:, 1], level, ending)
+    return Places(state, both[:, 0], both[:, 1], level, ending, jnp.zeros_like(ending) + steps)
 
 
 def _starts(chain: Chain, root: Array, run: Array) -> Places:
@@ -139,16 +139,15 @@ def _exits(chain: Chain, root: Array, state: State, most_steps: Array) -> Places
         return state, chain.inspect(state).ending == IN_A, steps + 1
 
     first = _restarted(state, 0), chain.inspect(state).ending == IN_A, jnp.int32(0)
-    return _places(
-        chain, lax.while_loop(lambda c: c[1].any() & (c[2] < most_steps), step, first)[0]
-    )
+    state, _, steps = lax.while_loop(lambda c: c[1].any() & (c[2] < most_steps), step, first)
+    return _places(chain, state, steps)
 
 
 def _ends(chain: Chain, root: Array, state: State, most_steps: Array, pull: Array) -> Places:
     trials = [jnp.repeat(column, TRIALS_PER_STATE, 0) for column in _restarted(state, pull)]
     squads = tuple(column.reshape(-1, SQUAD, *column.shape[1:]) for column in trials)
 
-    def follow(chain: Chain, root: Array, squads: Any) -> State:
+    def follow(chain: Chain, root: Array, squads: Any) -> tuple[State, Array]:
         each = functools.partial(_follow, chain, root)
         if chain.layout.on_cpu:
             return lax.map(lambda squad: each(*squad), squads)
@@ -157,11 +156,14 @@ def _ends(chain: Chain, root: Array, state: State, most_steps: Array, pull: Arra
     # Stored, since one kernel takes no constants.
     arguments = computed_once((chain, root, (indices(len(most_steps)), squads, most_steps)))
     is_one_kernel = chain.layout.on_cpu and chain.workload.fits_one_kernel
-    ends = as_one_kernel(follow, *arguments) if is_one_kernel else follow(*arguments)
-    return _places(chain, tuple(column.reshape(-1, *column.shape[2:]) for column in ends))
+    ends, steps = as_one_kernel(follow, *arguments) if is_one_kernel else follow(*arguments)
+    ends = tuple(column.reshape(-1, *column.shape[2:]) for column in ends)
+    return _places(chain, ends, jnp.repeat(steps, SQUAD))
 
 
-def _follow(chain: Chain, root: Array, squad: Array, state: State, most_steps: Array) -> State:
+def _follow(
+    chain: Chain, root: Array, squad: Array, state: State, most_steps: Array
+) -> tuple[State, Array]:
     """The committor is a martingale, so any rule for stopping that cannot see ahead will do."""
     lane, has_normals = indices(SQUAD), chain.layout.normals is not None
     key = stored_stream_key(root, squad + 0 * lane, lane >> 1 if has_normals else lane)
@@ -183,4 +185,5 @@ def _follow(chain: Chain, root: Array, squad: Array, state: State, most_steps: A
         return (count(carry[1]) > _STRAGGLERS * SQUAD) & (carry[3] < most_steps)
 
     first = state, lane >= 0, as_steered(state).height, jnp.int32(0)
-    return lax.while_loop(goes_on, step, first)[0]
+    state, _, _, steps = lax.while_loop(goes_on, step, first)
+    return state, steps

@@ -21,12 +21,12 @@ from amsjax._problems.jumps import JumpProcess
 from amsjax._xla.kernels import blank_table, indices, put, select
 from amsjax._xla.numerics import LongSum
 
-_EXITED = IN_A  # here a piece of trajectory ends when it leaves A, not when it enters
+EXITED = IN_A  # here a piece of trajectory ends when it leaves A, not when it enters
 
 
 class Cycle(NamedTuple):
     now: PathState
-    was_in_a: Array
+    was_in_a: Array  # or how often, if visits are sampled
 
     @property
     def x(self) -> Any:
@@ -42,7 +42,7 @@ def _inspect(problem: Any, state: Cycle) -> Sighting:
     level, ending, finite = RULES.inspect(problem, state.now)
     exited = state.was_in_a & (ending != IN_A) & (ending <= GOING)
     return Sighting(
-        level, jnp.where(exited, _EXITED, jnp.where(ending == IN_A, GOING, ending)), finite
+        level, jnp.where(exited, EXITED, jnp.where(ending == IN_A, GOING, ending)), finite
     )
 
 
@@ -143,7 +143,7 @@ class Exits(PathScheme):
         lanes = lanes.launch(launching, state, counts.pieces, jnp.inf, -jnp.inf)
         moved = self.stepper.advance_block(lanes, counts.run)
 
-        exited, place = lanes.moving & (moved.ending == _EXITED), counts.exits - self.burn_in
+        exited, place = lanes.moving & (moved.ending == EXITED), counts.exits - self.burn_in
         kept = exited & (place >= 0) & (place < self.n_kept)
         steps = moved.steps - lanes.steps
         spent = steps

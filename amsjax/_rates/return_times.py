@@ -187,7 +187,7 @@ def _with_blocks(estimate: Estimate, blocks: Estimate) -> Estimate:
     columns["blocks"] = n * np.bincount(owner, minlength=estimate.n_runs)
     columns["block_hits"] = np.zeros((estimate.n_runs, hits.shape[1]), np.int64)
     np.add.at(columns["block_hits"], owner, hits)
-    return dataclasses.replace(estimate, runs=Runs(columns))
+    return dataclasses.replace(estimate, runs=Runs(columns))._after(blocks.cost)
 
 
 def _never(state: Any) -> bool:

@@ -14,8 +14,9 @@ from jax.tree_util import Partial
 
 from amsjax._driver.options import Options
 from amsjax._driver.run import run
+from amsjax._estimates.estimate import Cost
 from amsjax._estimates.runs import Runs
-from amsjax._lanes.chain import Chain, trace_chain
+from amsjax._lanes.chain import Chain, Rules, trace_chain
 from amsjax._lanes.premises import caveats_on_noise
 from amsjax._lanes.rules import RULES
 from amsjax._lanes.setup import make_stepper
@@ -64,10 +65,12 @@ class Sampling:
     n_kept: int
     max_steps: int
     how: Options
+    rules: Rules = EXIT_RULES
+    costs: list[Cost] = dataclasses.field(default_factory=list)  # of the simulations so far
 
     @functools.cached_property
     def chain(self) -> Chain:
-        return trace_chain(self.problem, EXIT_RULES)
+        return trace_chain(self.problem, self.rules)
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -90,7 +93,7 @@ class Sampling:
             doubtful = overshoots or stationarity.arrives_like_clockwork(laps)
             return from_start._replace(caveats=from_start.caveats + (_UNSETTLED,) * doubtful)
         settled = dataclasses.replace(self.problem, start=Partial(draw_one, states))
-        chain = trace_chain(settled, EXIT_RULES)
+        chain = trace_chain(settled, self.rules)
         runs = self._simulate(chain, "settled")
         settled_laps = laps_in(runs)
         assert settled_laps is not None
@@ -105,7 +108,9 @@ class Sampling:
             side_key(key), chain, self.max_steps, side, self.n_kept, TRAJECTORIES
         )
         scheme = Exits(stepper, stepper.tuning.lanes, self.burn_in, self.n_kept)
-        return run(key, scheme, TRAJECTORIES, side, "exits", self.sizes).runs
+        done = run(key, scheme, TRAJECTORIES, side, "exits", self.sizes)
+        self.costs.append(done.cost)
+        return done.runs
 
     def _cycles(self, chain: Chain, runs: Runs, laps: Lap) -> Cycles:
         n_columns = sum(name.startswith("exits/") for name in runs.keys())

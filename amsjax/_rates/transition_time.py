@@ -6,22 +6,21 @@ B is τ / p. Direct simulation gives τ and the exits, and AMS from those exits 
 """
 
 import dataclasses
-import functools
 import math
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
 import numpy as np
-import scipy
 from jax import Array
 from jax.tree_util import Partial
 
+from amsjax import _checks
 from amsjax._ams.plan import AmsPlan
-from amsjax._checks import fraction, require_host, whole_number
+from amsjax._checks import require_host, whole_number
 from amsjax._driver.options import Options, RunOptions
 from amsjax._driver.run import run
-from amsjax._estimates import summary
-from amsjax._estimates.estimate import Estimate
+from amsjax._estimates.estimate import Cost, Estimate
 from amsjax._estimates.runs import Columns
 from amsjax._guided.plan import DEFAULT_PATHS, GuidedPlan
 from amsjax._guiding import given_or_learned
@@ -29,93 +28,17 @@ from amsjax._lanes.chain import trace_chain
 from amsjax._lanes.observer import Observer
 from amsjax._lanes.rules import RULES, depends_on_time
 from amsjax._lanes.setup import DEFAULT_MAX_STEPS, require_transition
+from amsjax._learning.aiming import learn_aim
+from amsjax._learning.learn import Training
+from amsjax._learning.network import features_for
 from amsjax._problems.transition import Transition
+from amsjax._rates.exits import EXIT_RULES
+from amsjax._rates.mean_time import TransitionTime
 from amsjax._rates.sampling import TRAJECTORIES, Cycles, Sampling, without_dead_ends
+from amsjax._rates.visits import SPACING, VISIT_RULES, from_visits
 
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class TransitionTime(Estimate, methods=("transition_time",)):
-    """The mean time from A to B. As an `Estimate`, it is the probability that an exit reaches B.
-
-    The exits come from independent trajectories, and each run starts from those of one. The errors
-    come from the spread between trajectories, and so cover the exits and the splitting alike.
-    """
-
-    @property
-    def mean_time(self) -> float:
-        return summary.exp(-self._log_rate)
-
-    @property
-    def mean_time_std_error(self) -> float:
-        return self.mean_time * self._relative_error
-
-    def mean_time_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """A confidence interval for `mean_time`. The inverses of its ends bound `rate`."""
-        n_groups = len(np.unique(self.runs.trajectory))
-        quantile = scipy.special.stdtrit(n_groups - 1, (1 + fraction("confidence", confidence)) / 2)
-        factor = math.exp(quantile * self._relative_error)
-        return self.mean_time / factor, self.mean_time * factor
-
-    @property
-    def rate(self) -> float:
-        """1 / `mean_time`."""
-        return summary.exp(self._log_rate)
-
-    @property
-    def rate_std_error(self) -> float:
-        return self.rate * self._relative_error
-
-    @property
-    def cycle_time(self) -> float:
-        """The mean time from one exit from A to the next."""
-        return float(np.mean(self.runs.cycle_time))
-
-    def log_interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
-        low, high = super().log_interval(confidence)
-        # The runs' own interval, stretched by what the exits add to the error.
-        log_p, log_error = self._log_estimate
-        stretch = np.exp(np.fmax(log_error - summary.log_estimate(self.runs)[1], 0))
-        if not np.isfinite(log_p):
-            return low, high
-        return float(log_p + stretch * (low - log_p)), min(
-            float(log_p + stretch * (high - log_p)), 0.0
-        )
-
-    def __repr__(self) -> str:
-        low, high = self.mean_time_interval()
-        return (
-            f"mean time     {self.mean_time:.5g} ± {self.mean_time_std_error:.2g}"
-            f" (95% interval {low:.4g} to {high:.4g})\n"
-            f"rate          {self.rate:.5g} ± {self.rate_std_error:.2g}\n"
-            f"from one exit from A, which comes every {self.cycle_time:.4g}:\n{super().__repr__()}"
-        )
-
-    @functools.cached_property
-    def _log_estimate(self) -> tuple[Any, Any]:
-        log_p = summary.log_estimate(self.runs)[0]
-        with np.errstate(divide="ignore"):
-            return log_p, log_p + np.log(self._error_of_mean(self._shares - 1))
-
-    @property
-    def _log_rate(self) -> float:
-        with np.errstate(divide="ignore"):
-            return float(self.log_probability - np.log(self.cycle_time))
-
-    @property
-    def _shares(self) -> np.ndarray:
-        """Each run's estimate over the mean."""
-        values = summary.scaled(self.runs.log_probability)[0]
-        return values / values.mean() if values.any() else np.ones_like(values)
-
-    @property
-    def _relative_error(self) -> float:
-        if not np.isfinite(self._log_rate):
-            return math.nan
-        return self._error_of_mean(self._shares - self.runs.cycle_time / self.cycle_time)
-
-    def _error_of_mean(self, residuals: np.ndarray) -> float:
-        sums = np.bincount(self.runs.trajectory, residuals) / self.n_runs
-        return math.sqrt(len(sums) / (len(sums) - 1) * (sums @ sums)) if len(sums) > 1 else math.nan
+_EXITS, _BURN_IN = 65_536, 100
+_AIMED_PATHS = 2000  # most are back in A at the first look
 
 
 @jax.tree_util.register_dataclass
@@ -163,6 +86,21 @@ def _stale_runs(estimate: Estimate, cycles: Cycles, dt: Any) -> tuple[str, ...]:
     )
 
 
+def check_the_method(guide: Any, features: Any, refresh: Any) -> None:
+    if refresh is not None:
+        _checks.function("refresh", refresh)
+        if guide is not None:
+            raise TypeError("Give either guide or refresh: they are two methods.")
+    elif features is not None and not isinstance(guide, str):
+        raise TypeError('features is for what is learned here. Pass guide="learn", or refresh.')
+
+
+def _traced(refresh: Callable[..., Any], problem: Transition, visits: Any) -> Any:
+    """What tells one `refresh` from another."""
+    zeros = jax.tree.map(lambda leaf: np.zeros_like(leaf[0, 0]), visits)
+    return trace_chain(dataclasses.replace(problem, start=lambda key: refresh(key, zeros)), RULES)
+
+
 def transition_time(
     key: Any,
     problem: Transition,
@@ -170,11 +108,13 @@ def transition_time(
     n_replicas: int = 100,
     k: int = 1,
     n_runs: int | None = None,
-    n_exits: int = 65_536,
-    burn_in: int = 100,
+    n_exits: int = _EXITS,
+    burn_in: int = _BURN_IN,
     replay: bool = True,
     guide: Any = None,
-    n_paths: int = DEFAULT_PATHS,
+    features: Callable[..., Any] | None = None,
+    refresh: Callable[..., Any] | None = None,
+    n_paths: int | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     **options: Unpack[RunOptions],
 ) -> TransitionTime:
@@ -189,39 +129,81 @@ def transition_time(
         burn_in: How many exits each trajectory discards first, to forget the start.
         guide: For guided sampling from the exits, in place of AMS: a function as for `guided`, or
             "learn" to learn one from the exits. The problem then needs no coordinate.
-        n_paths: As for `guided`.
+        features: What a guide or an aim that is learned here sees; as for `learn_guide`.
+        refresh: For low friction, in place of a guide: `refresh(key, state)` redraws the velocities
+            from their stationary law, with `jax.random.normal`. Paths then begin at `n_exits`
+            states inside A, with velocities aimed at B. A must not depend on the velocities.
+        n_paths: Of each run, as for `guided`. With `refresh`, 128 runs of 2,000 by default.
         **options: How to run; see `RunOptions`.
     """
     how = Options.of("transition_time", options)
     plan: Any = AmsPlan.of(n_replicas, k, n_runs, max_steps, how, replay)
-    if guide is not None:
-        plan = GuidedPlan.of(guide, n_paths, n_runs, max_steps, how)
+    check_the_method(guide, features, refresh)
+    if refresh is not None:
+        plan = aimed_plan(n_paths, n_runs, max_steps, how)
+    elif guide is not None:
+        plan = GuidedPlan.of(
+            guide, DEFAULT_PATHS if n_paths is None else n_paths, n_runs, max_steps, how
+        )
+    return from_cycles(key, problem, plan, refresh, features, n_exits, burn_in)[0]
+
+
+def aimed_plan(n_paths: int | None, n_runs: int | None, max_steps: int, how: Options) -> GuidedPlan:
+    n_paths = _AIMED_PATHS if n_paths is None else n_paths
+    return GuidedPlan.of(None, n_paths, how.run_count(n_runs, TRAJECTORIES), max_steps, how)
+
+
+def from_cycles(
+    key: Any,
+    problem: Transition,
+    plan: Any,
+    refresh: Callable[..., Any] | None,
+    features: Callable[..., Any] | None,
+    n_exits: int = _EXITS,
+    burn_in: int = _BURN_IN,
+) -> tuple[TransitionTime, Transition]:
+    """The result, and the problem of one cycle."""
+    how, max_steps, is_ams = plan.options, plan.max_steps, isinstance(plan, AmsPlan)
     n_kept = math.ceil(whole_number("n_exits", n_exits, high=2**30) / TRAJECTORIES)
     burn_in = whole_number("burn_in", burn_in, low=0, high=2**29)
-    if depends_on_time(require_transition(problem, needs_coordinate=guide is None)):
+    if depends_on_time(require_transition(problem, needs_coordinate=is_ams)):
         raise ValueError(
             "problem must have no horizon, memory or function of t: a rate needs none."
         )
     require_host("transition_time", (key, problem))
 
     problem = without_dead_ends(problem)
-    sampling = Sampling(key, problem, burn_in, n_kept, max_steps, how)
+    rules = EXIT_RULES if refresh is None else VISIT_RULES
+    sampling = Sampling(key, problem, burn_in, n_kept, max_steps, how, rules)
     cycles = sampling.stationary_cycles()
     _refuse_unreachable(how.rtol, cycles.mean_steps)
 
+    interval = (
+        problem.dynamics._interval if refresh is None else problem.dynamics._interval / SPACING
+    )
+    labels, settings = _Labels(cycles.mean_steps * interval), plan.settings | sampling.sizes
     from_exits = dataclasses.replace(problem, start=Partial(_draw_exit, cycles.exits))
-    labels = _Labels(cycles.mean_steps * problem.dynamics._interval)
-    settings = plan.settings | sampling.sizes
     identity: Any = sampling.chain
-    if guide is None:
-        splitting = plan.scheme(key, trace_chain(from_exits, RULES), labels)
-    else:
-        plan = plan._replace(guide=given_or_learned(key, from_exits, guide, how))
+    training = Cost()
+    if refresh is not None:
+        seen = features_for(problem, features)
+        start, training = learn_aim(key, problem, cycles.exits, refresh, seen, how)
+        from_exits = from_visits(problem, start)
+        splitting = plan.aimed_scheme(key, from_exits, labels)
+        # Not the aim: runs with different ones estimate the same, so it need not repeat to the bit.
+        identity, settings["refreshed"] = (identity, _traced(refresh, problem, cycles.exits)), True
+    elif not is_ams:
+        guide, training = given_or_learned(
+            key, from_exits, plan.guide, how, Training(max_steps=max_steps), features
+        )
+        plan = plan._replace(guide=guide)
         splitting = plan.scheme(key, from_exits, labels)
         identity = identity, plan.identity(from_exits, splitting)
+    else:
+        splitting = plan.scheme(key, trace_chain(from_exits, RULES), labels)
 
     def review(estimate: Any) -> Estimate:
-        stale = _stale_runs(estimate, cycles, problem.dynamics._interval)
+        stale = _stale_runs(estimate, cycles, interval)
         return estimate._doubted(*cycles.caveats, *stale)
 
     estimate = run(
@@ -235,4 +217,4 @@ def transition_time(
         review=review,
     )
     assert isinstance(estimate, TransitionTime)
-    return estimate
+    return estimate._after(*sampling.costs, training), from_exits
