@@ -1,11 +1,7 @@
-"""The flags and the output that subcommands share."""
+"""The flags that subcommands share."""
 
 import argparse
-import contextlib
-import dataclasses
 import inspect
-import json
-import math
 import os
 from typing import Any
 
@@ -84,43 +80,11 @@ def check_output(arguments: argparse.Namespace) -> None:
         check_writable("--output", arguments.output)
 
 
-def as_json(estimate: amsjax.Estimate) -> dict[str, Any]:
-    return {
-        "probability": estimate.probability,
-        "log_probability": estimate.log_probability,
-        "std_error": estimate.std_error,
-        "interval": estimate.interval(0.95),
-        "n_runs": estimate.n_runs,
-        "warnings": estimate.warnings,
-        "diagnostics": dataclasses.asdict(estimate.diagnostics),
-        "method": estimate.method,
-        "settings": estimate.settings,
-        "steps": int(estimate.runs.steps.sum()),
-        "seconds": estimate.cost.seconds,
-    }
+def refuse_others(command: str, others: list[str]) -> None:
+    if others:
+        raise ValueError(f"unexpected argument {others[0]!r}. See `amsjax {command} --help`.")
 
 
 def speaks_for_the_job() -> bool:
     """Of several processes, only the first prints and writes."""
     return jax.process_index() == 0
-
-
-def deliver(
-    arguments: argparse.Namespace, estimate: amsjax.Estimate, text: str, fields: dict[str, Any]
-) -> None:
-    """Print and save, so that neither is lost if the other fails."""
-    if not speaks_for_the_job():
-        return
-    try:
-        if arguments.json:
-            text = json.dumps(jax.tree.map(_finite_or_null, fields))
-        with contextlib.suppress(BrokenPipeError):  # a reader such as `head` has seen enough
-            print(text, flush=True)
-    finally:
-        if arguments.output is not None:
-            estimate.save(arguments.output)
-
-
-def _finite_or_null(value: Any) -> Any:
-    """JSON has no infinity and no NaN."""
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from amsjax import count_models
-from amsjax._cli import common
+from amsjax._cli import common, report
 from amsjax._particles.setup import DEFAULT_RUNS
 from amsjax._problems.dimacs import read_dimacs
 
@@ -37,8 +37,7 @@ def register(commands: Any) -> None:
 
 
 def handle(arguments: argparse.Namespace, others: list[str]) -> None:
-    if others:
-        raise ValueError(f"unexpected argument {others[0]!r}. See `amsjax count --help`.")
+    common.refuse_others("count", others)
     common.check_output(arguments)
     common.join_processes(arguments)
     formula = read_dimacs(arguments.file)
@@ -46,14 +45,6 @@ def handle(arguments: argparse.Namespace, others: list[str]) -> None:
     result = count_models(
         common.key(arguments), formula, **settings, **common.run_options(arguments)
     )
-    fields = {
-        "count": result.count,
-        "log10_count": result.log10_count,
-        "count_interval": result.interval(),
-        "log10_count_interval": result.log10_interval(),
-        "n_variables": formula.n_variables,
-        "n_clauses": len(formula.clauses),
-    }
-    common.deliver(
-        arguments, result.estimate, str(result), fields | common.as_json(result.estimate)
-    )
+    text, fields = report.report_of(result.estimate)
+    found = report.Report(text, fields | {"n_clauses": len(formula.clauses)})
+    report.deliver(arguments, result.estimate, found)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import amsjax
-from amsjax._cli import cache, count, merge, run, selftest
+from amsjax._cli import cache, count, merge, run, selftest, show
 
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
 
@@ -23,7 +23,7 @@ def execute(arguments: Sequence[str], owns_process: bool = False) -> int:
     parser = _Parser(prog="amsjax", description=amsjax.__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"amsjax {amsjax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for command in (run, count, merge, selftest):
+    for command in (run, count, show, merge, selftest):
         command.register(commands)
     try:
         known, others = parser.parse_known_args(arguments)

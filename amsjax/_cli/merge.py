@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import amsjax
-from amsjax._cli import common
+from amsjax._cli import common, report
 
 
 def register(commands: Any) -> None:
@@ -20,8 +20,7 @@ def register(commands: Any) -> None:
 
 
 def handle(arguments: argparse.Namespace, others: list[str]) -> None:
-    if others:
-        raise ValueError(f"unexpected argument {others[0]!r}. See `amsjax merge --help`.")
+    common.refuse_others("merge", others)
     common.check_output(arguments)
     estimate = amsjax.merge(arguments.files)
-    common.deliver(arguments, estimate, str(estimate), common.as_json(estimate))
+    report.deliver(arguments, estimate, report.report_of(estimate))

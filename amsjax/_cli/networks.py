@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import amsjax
-from amsjax._cli import common
+from amsjax._cli.report import TIME
 from amsjax._rates.basin import survey
-from amsjax._rates.mean_time import TransitionTime
 from amsjax._sbml.conditions import Z_MAX, Condition, condition
 
 USAGE = """For an SBML file:
@@ -18,12 +17,11 @@ USAGE = """For an SBML file:
   --basin CONDITION   for a mean time, where the network lingers (default: found by a trial)"""
 
 _BELOW_ANY_LEVEL = -1e38
-_TIME = "time"
 
 
 class Question(NamedTuple):
     problem: amsjax.Transition
-    method: Any
+    method: str
     keywords: dict[str, Any]
     notes: tuple[str, ...] = ()
 
@@ -40,8 +38,8 @@ def _is_xml(path: Path) -> bool:
         return b"<sbml" in file.read(4096).replace(b"\0", b"")
 
 
-def question(path: str, words: list[str], key: Any) -> Question:
-    """The problem and the method that the flags in `words` ask for."""
+def question(path: str, words: list[str], key: Any, method: str | None) -> Question:
+    """The problem that the flags in `words` ask for, with a method that suits it."""
     flags = _parse(words)
     network = amsjax.read_sbml(path, dict(map(_setting, flags.set)))
     goal = condition(network, "--until", flags.until)
@@ -52,23 +50,35 @@ def question(path: str, words: list[str], key: Any) -> Question:
     problem = amsjax.Transition(
         dynamics, network.start, goal.level, None, goal.holds, Z_MAX, horizon=flags.horizon
     )
+    if method == "return-times":
+        raise ValueError(
+            "--method return-times needs a stationary start. Write it in a Python file."
+        )
     if flags.horizon is not None:
         if flags.basin is not None:
             raise ValueError("--basin is for a mean time. Give it or --horizon, not both.")
-        return Question(problem, amsjax.ams, {})
+        return Question(problem, method or "ams", {})
+    if method not in (None, "ams", "transition-time"):
+        raise ValueError(f"--method {method} gives no mean time. Give --horizon, or drop it.")
     if flags.basin is None:
-        return _mean_time(problem, goal, key)
+        return _mean_time(problem, goal, key, may_be_plain=method != "transition-time")
     problem = dataclasses.replace(problem, in_a=condition(network, "--basin", flags.basin).holds)
-    return Question(problem, amsjax.transition_time, {})
+    return Question(problem, "transition-time", {})
 
 
-def _mean_time(problem: amsjax.Transition, goal: Condition, key: Any) -> Question:
+def _mean_time(
+    problem: amsjax.Transition, goal: Condition, key: Any, may_be_plain: bool
+) -> Question:
     """By plain simulation if that soon gets there, and otherwise by cycles out of a basin."""
     seen = survey(key, problem)
+    if seen.is_quick and not may_be_plain:
+        raise ValueError(
+            "the event comes so soon that plain simulation gives its mean time. Drop --method."
+        )
     if seen.is_quick:
         # With z_max below every level, AMS stops before it splits.
         direct = dataclasses.replace(seen.problem, z_max=_BELOW_ANY_LEVEL)
-        return Question(direct, amsjax.ams, {"observables": {_TIME: amsjax.Observable.duration()}})
+        return Question(direct, "ams", {"observables": {TIME: amsjax.Observable.duration()}})
     if getattr(problem.dynamics, "stops", None) is not None:
         raise ValueError(
             "the event is rare and the model or the condition depends on time, so there is no "
@@ -85,29 +95,7 @@ def _mean_time(problem: amsjax.Transition, goal: Condition, key: Any) -> Questio
         f"{seen.early_share:.0%} of trial paths met the condition before they had settled, so the "
         "mean time from the file's start may be shorter than this one, which is from the basin.",
     )
-    return Question(problem, amsjax.transition_time, {}, notes if seen.early_share else ())
-
-
-def describe(estimate: amsjax.Estimate, notes: tuple[str, ...]) -> tuple[str, dict[str, Any]]:
-    """The text and the JSON fields of any result, with its mean time if it has one."""
-    text, fields = str(estimate), common.as_json(estimate)
-    if isinstance(estimate, TransitionTime):
-        time = estimate.mean_time, estimate.mean_time_std_error, estimate.mean_time_interval()
-    elif _TIME in estimate.observables:
-        mean = estimate.observables[_TIME].overall
-        low, high = mean.interval()
-        time = float(mean.value), float(mean.std_error), (float(low), float(high))
-        text = "mean time     {:.5g} ± {:.2g} (95% interval {:.4g} to {:.4g})\n".format(
-            *time[:2], *time[2]
-        )
-        text += f"from {estimate.n_runs * estimate.settings['n_replicas']:,} plain paths"
-    else:
-        return text, fields
-    fields |= dict(
-        zip(("mean_time", "mean_time_std_error", "mean_time_interval"), time, strict=True)
-    )
-    fields["warnings"] = [*fields["warnings"], *notes]
-    return "\n".join([text, *(f"warning       {note}" for note in notes)]), fields
+    return Question(problem, "transition-time", {}, notes if seen.early_share else ())
 
 
 def _parse(words: list[str]) -> argparse.Namespace:

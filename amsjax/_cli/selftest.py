@@ -37,8 +37,7 @@ def register(commands: Any) -> None:
 
 
 def handle(arguments: argparse.Namespace, others: list[str]) -> None:
-    if others:
-        raise ValueError(f"unexpected argument {others[0]!r}. See `amsjax selftest --help`.")
+    common.refuse_others("selftest", others)
     if arguments.threads is not None and arguments.threads < 1:
         raise ValueError(f"--threads must be at least 1, not {arguments.threads}.")
     keys = jax.random.split(common.key(arguments), len(checks.CHECKS))

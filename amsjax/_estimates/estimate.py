@@ -240,7 +240,10 @@ def from_contents(path: FilePath, contents: Contents) -> Estimate:
 
 def load(path: str | os.PathLike[str]) -> Estimate:
     """Read a saved estimate, or from a checkpoint the runs before the first unfinished one."""
-    contents = storage.read(path)
+    return finished_runs(path, storage.read(path))
+
+
+def finished_runs(path: FilePath, contents: Contents) -> Estimate:
     estimate, done = from_contents(path, contents), contents[1].get("done")
     if done is None:
         return estimate

@@ -94,6 +94,10 @@ class Quantile:
         ]
         return "\n".join(lines + repr(self.estimate).splitlines()[2:])
 
+    @property
+    def _of_each_run(self) -> Any:
+        return self.estimate.runs.marked[..., _MIDDLE]
+
     def _ordered(self, mark: int, place: int) -> Any:
         runs = self.estimate.runs
         xp, scores = summary.as_numbers(runs.marked[..., mark])
