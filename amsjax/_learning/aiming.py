@@ -7,7 +7,7 @@ first none does, so the starts are heated until some do.
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from amsjax._errors import AmsError
 from amsjax._estimates.estimate import Cost
 from amsjax._learning.network import feature_vector
 from amsjax._learning.short_paths import PATHS, ShortPaths
-from amsjax._learning.tilts import STRENGTHS, Density, Linearised, Tilts
+from amsjax._learning.tilts import STRENGTHS, Density, Linearised, Tilts, evened
 from amsjax._problems.refreshing import Refreshed, of_normals
 from amsjax._problems.streams import root_key, side_key
 from amsjax._problems.transition import Transition
@@ -31,6 +31,7 @@ _ROUTES = 4
 _COLD_SWEEPS = 14
 _HEATING, _HOTTEST = 1.3, 10.0
 _FEWEST_ARRIVALS = 100
+_TRACED_BACK, _CROSSINGS_REMEMBERED, _MOST_RETURNS = 256, 10, 0.05
 _MOST_TANGENTS = 200  # forward differentiation compiles sooner
 _COPIES = 4  # of the Jacobians, as they are prepared
 
@@ -42,8 +43,8 @@ def learn_aim(
     refresh: Callable[..., Any],
     features: Callable[..., Any],
     how: Options,
-) -> tuple[Refreshed, Cost]:
-    """The aimed start from `visits` [group, member, ...], which lie in A, and what that took."""
+) -> tuple[Refreshed, tuple[str, ...], Cost]:
+    """The aimed start from `visits` [group, member, ...] in A, any warnings, and the cost."""
     began, n_groups = time.perf_counter(), len(jax.tree.leaves(visits)[0])
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), visits)
     bar = progress_bar(how.progress, total=_COLD_SWEEPS, unit="sweep", desc="aiming")
@@ -56,8 +57,17 @@ def learn_aim(
         while (n_cold := len(aimer.densities)) < _COLD_SWEEPS:
             aimer.sweep()
             bar.update(len(aimer.densities) - n_cold)
+        caveats = aimer.caveats()
     start = Refreshed(visits, refresh, linear.aim(aimer.tilts, n_groups))
-    return start, Cost(time.perf_counter() - began, 0.0, paths.lane_steps)
+    return start, caveats, Cost(time.perf_counter() - began, 0.0, paths.lane_steps)
+
+
+class Arrivals(NamedTuple):
+    """Starts that reached B."""
+
+    rows: np.ndarray
+    normals: np.ndarray
+    looks: np.ndarray
 
 
 class Aimer:
@@ -66,7 +76,7 @@ class Aimer:
         slopes = self.rng.normal(size=(_ROUTES, linear.centres.shape[1])) / 20
         self.tilts = Tilts(slopes, np.full(_ROUTES, 1 / _ROUTES))
         self.densities: list[Density] = []  # of the sweeps with no heat
-        self.arrivals = slopes[:0]  # the features of their starts that reached B
+        self.arrivals: list[Arrivals] = []  # of each
 
     def sweep(self) -> None:
         """Send out paths. Fit the aim if enough have arrived, or else raise the heat."""
@@ -76,15 +86,38 @@ class Aimer:
         shifts = self.linear.shifts(self.tilts, rows)[np.arange(PATHS), route]
         noise = self.heat * self.rng.standard_normal(shifts.shape, np.float32)
         normals = STRENGTHS[strength, None] * shifts + noise
-        arrivals = self.linear.features(rows, normals)[self.paths.arrive(rows, normals)]
+        looks = self.paths.arrive(rows, normals)
+        found = [Arrivals(rows[looks > 0], normals[looks > 0], looks[looks > 0])]
         if self.heat == 1:
             self.densities.append(self.linear.density(self.tilts))
-            arrivals = self.arrivals = np.concatenate([self.arrivals, arrivals])
+            found = self.arrivals = self.arrivals + found
+        arrivals = self._features(found)
         if len(arrivals) < _FEWEST_ARRIVALS:
             self._heat_up()
             return
         weights = self._weights() if self.heat == 1 else np.ones(len(arrivals))
         self.tilts, self.heat = self.linear.fitted(self.tilts, arrivals, weights), 1.0
+
+    def caveats(self) -> tuple[str, ...]:
+        """Maxwell's law includes states that have just left B, and a first passage does not."""
+        rows, normals, looks = map(np.concatenate, zip(*self.arrivals, strict=True))
+        if not len(rows):
+            return ()
+        chances = evened(np.ones(len(rows)), self._weights())
+        chosen = self.rng.choice(len(rows), _TRACED_BACK, p=chances / chances.sum())
+        memory = int(_CROSSINGS_REMEMBERED * np.median(looks))
+        if (
+            share := self.paths.came_from_b(rows[chosen], normals[chosen], memory).mean()
+        ) < _MOST_RETURNS:
+            return ()
+        return (
+            f"About {share:.0%} of the arrivals had only just left B, and a first passage has none "
+            "such, so the mean time is too short by about that share. Energy is lost too slowly "
+            "for refresh: leave it out, and make A and the coordinate of the energy.",
+        )
+
+    def _features(self, found: list[Arrivals]) -> np.ndarray:
+        return np.concatenate([self.linear.features(own.rows, own.normals) for own in found])
 
     def _heat_up(self) -> None:
         self.heat *= _HEATING
@@ -96,7 +129,8 @@ class Aimer:
 
     def _weights(self) -> np.ndarray:
         """As if all sweeps were one, from the mean of their densities."""
-        log_densities = [density.log_at(self.arrivals) for density in self.densities]
+        features = self._features(self.arrivals)
+        log_densities = [density.log_at(features) for density in self.densities]
         return scipy.special.softmax(-scipy.special.logsumexp(log_densities, axis=0))
 
 

@@ -36,19 +36,31 @@ class ShortPaths:
         self._begin: Any = jax.jit(self._first_states)
 
     def arrive(self, rows: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """Whether each path reaches B. Large normals may break a model, and then the path fails."""
+        """After how many looks each path is in B, or 0. Large normals may well break a model."""
         state = list(map(np.array, self._begin(self._at(rows), normals)[1]))
-        endings, waiting = np.full(PATHS, GOING), np.arange(PATHS)
+        endings, looks, waiting = np.full(PATHS, GOING), np.zeros(PATHS, int), np.arange(PATHS)
         for _ in range(_MOST_LOOKS * PATHS // _SQUAD):
             if not len(squad := waiting[:_SQUAD]):
                 break
             moved, ending = self._look(state, np.resize(squad, _SQUAD))
-            endings[squad] = ending[: len(squad)]
+            endings[squad], looks[squad] = ending[: len(squad)], looks[squad] + 1
             for column, new in zip(state, moved, strict=True):
                 column[squad] = new[: len(squad)]
             # These go first, so that the long paths are not left to the end.
             waiting = np.concatenate([squad[endings[squad] == GOING], waiting[_SQUAD:]])
-        return endings == IN_B
+        return np.where(endings == IN_B, looks, 0)
+
+    def came_from_b(self, rows: np.ndarray, normals: np.ndarray, n_looks: int) -> np.ndarray:
+        """Whether each start was in B lately. With opposite velocities, a path runs backward."""
+        padded = np.resize(np.arange(len(rows)), PATHS)
+        first, found = jax.device_get(self._begin(self._at(rows[padded]), -normals[padded])[1]), []
+        for lanes in np.arange(len(rows)).reshape(-1, _SQUAD):
+            state, was_in_b = tuple(column[lanes] for column in first), np.zeros(_SQUAD, bool)
+            for _ in range(n_looks):
+                state, ending = self._look(state, np.arange(_SQUAD))
+                was_in_b |= ending == IN_B
+            found.append(was_in_b)
+        return np.concatenate(found)
 
     def require_a_sound_refresh(self, n_normals: int) -> None:
         """It must keep a state in A, and leave the law of the next one as it was."""

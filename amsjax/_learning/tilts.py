@@ -15,9 +15,9 @@ import scipy
 from amsjax._problems.refreshing import Aim
 
 # Weaker tilts find the paths that the features do not foretell, and none at all bounds the weights.
-STRENGTHS, _SHARES = np.array([1, 0.7, 0.35, 0], np.float32), np.array([0.4, 0.35, 0.2, 0.05])
+STRENGTHS, _SHARES = np.array([0.95, 0.75, 0.5, 0], np.float32), np.array([0.25, 0.42, 0.3, 0.03])
 _ITERATIONS = 6
-_FEWEST_CLAIMED, _ENOUGH = 8, 150  # samples, for a route to be fitted at all and to be fitted well
+_FEWEST_CLAIMED, _ENOUGH = 8, 50  # samples, for a route to be fitted at all and to be fitted well
 _PRIOR = 0.2  # the precision of each slope
 _TICKETS = 2**30
 
@@ -92,12 +92,12 @@ class Linearised:
             log_z, means, covariances = zip(*map(self._moments, slopes), strict=True)
             claims = scipy.special.softmax(features @ slopes.T + np.log(shares) - log_z, axis=1)
             for route in np.flatnonzero(claims.sum(axis=0) >= _FEWEST_CLAIMED):
-                own, covariance = _evened(claims[:, route], weights), covariances[route]
+                own, covariance = evened(claims[:, route], weights), covariances[route]
                 slope = own @ (features - means[route]) - _PRIOR * slopes[route]
                 step = np.linalg.solve(own.sum() * covariance + _PRIOR * np.eye(len(slope)), slope)
                 slopes[route] += step / np.sqrt(max(step @ covariance @ step, 1))
             # No route is given up, as the samples may have hardly seen it.
-            all_routes = _evened(np.ones_like(weights), weights)
+            all_routes = evened(np.ones_like(weights), weights)
             shares = (3 * all_routes @ claims / all_routes.sum() + 1 / len(shares)) / 4
         return Tilts(slopes, shares)
 
@@ -124,7 +124,7 @@ class Density(NamedTuple):
         return scipy.special.logsumexp(features @ self.slopes.T + self.offsets, axis=1)
 
 
-def _evened(claims: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def evened(claims: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Claims × weights, in units of samples. The weights get a power below 1 if a few rule."""
     for power in np.linspace(1, 0, 11):
         products = claims * (weights / weights.max()) ** power

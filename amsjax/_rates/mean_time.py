@@ -79,10 +79,10 @@ class TransitionTime(Estimate, methods=("transition_time",)):
         if (effective := sums.sum() ** 2 / (sums @ sums)) < min(
             _FEWEST_TRAJECTORIES, len(sums) / 4
         ):
+            more = "" if "refreshed" in self.settings else " or, if friction is low, pass refresh"
             found += (
                 f"The rate rests on about {effective:.0f} of the {len(sums)} trajectories that "
-                "gave the starts, so it may be far off. Raise n_exits or, if friction is low, pass "
-                "refresh.",
+                f"gave the starts, so it may be far off. Raise n_exits{more}.",
             )
         return found
 

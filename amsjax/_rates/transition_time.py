@@ -187,7 +187,8 @@ def from_cycles(
     training = Cost()
     if refresh is not None:
         seen = features_for(problem, features)
-        start, training = learn_aim(key, problem, cycles.exits, refresh, seen, how)
+        start, caveats, training = learn_aim(key, problem, cycles.exits, refresh, seen, how)
+        cycles = cycles._replace(caveats=cycles.caveats + caveats)
         from_exits = from_visits(problem, start)
         splitting = plan.aimed_scheme(key, from_exits, labels)
         # Not the aim: runs with different ones estimate the same, so it need not repeat to the bit.

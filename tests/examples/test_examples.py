@@ -57,4 +57,4 @@ def test_jax_md_drives_a_run_and_a_full_neighbour_list_is_an_error():
     error = np.hypot(direct.std_error, split.std_error)
     assert_meets(split.probability, error, direct.probability, resolving=0.8)
     with pytest.raises(amsjax.AmsError, match="valid is false"):
-        amsjax.monte_carlo(KEY, jax_md_vacancy.hop(temperature=3.0, spare_room=1.0), n_samples=100)
+        amsjax.monte_carlo(KEY, jax_md_vacancy.hop(temperature=3.0, spare_room=0.5), n_samples=100)

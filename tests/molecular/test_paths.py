@@ -126,7 +126,7 @@ def test_a_context_and_jax_give_one_probability():
     inside = molecular.from_openmm(*spring(), temperature=300, friction=20, dt=0.004, substeps=5)
     outside = molecular.from_context(spring_context(seeded_integrator()), substeps=5)
     direct = amsjax.monte_carlo(KEY, stretching(inside), n_samples=40_000)
-    split = amsjax.ams(KEY, stretching(outside), n_replicas=10, n_runs=200)
+    split = amsjax.ams(KEY, stretching(outside), n_replicas=10, n_runs=400)
     error = np.hypot(direct.std_error, split.std_error)
     assert abs(split.probability - direct.probability) < 4 * error < 0.3 * direct.probability
     with pytest.raises(ValueError, match="repeatable=True"):
