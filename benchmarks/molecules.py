@@ -6,6 +6,7 @@ dipeptide flips, beside direct simulation.
 
 import argparse
 import dataclasses
+import itertools
 import statistics
 import time
 from typing import Any
@@ -18,7 +19,7 @@ from openmm import app
 
 import amsjax
 from amsjax import molecular
-from benchmarks import harness, peptides
+from benchmarks import harness, peptide_flux, peptides
 
 SUBSTEPS = 20
 HELD = {"constraints": app.HBonds}
@@ -125,20 +126,26 @@ def rate(kelvin: int, seed: int, n_paths: int) -> harness.Row:
     }
 
 
+def flux(kelvin: int, seed: int) -> harness.Row:
+    value, error = peptide_flux.mean_time(kelvin, seed)
+    return {"K": kelvin, "mean time, ns": value / 1000, "error": error / 1000}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["speed", "rate"])
+    parser.add_argument("--only", choices=["speed", "rate", "flux"])
     parser.add_argument("--repeats", type=int, default=2, help="turns of each speed (default 2)")
     parser.add_argument("--kelvin", type=int, nargs="+", choices=DIRECT_NS, default=list(DIRECT_NS))
-    parser.add_argument("--key", type=int, default=0)
+    parser.add_argument("--keys", type=int, nargs="+", default=[0])
     parser.add_argument("--paths", type=int, default=2000, help="in each of 128 runs")
     given, tables = parser.parse_args(), {}
-    if given.only != "rate":
-        tables["Speed"] = [harness.isolated(speed, name, given.repeats) for name in SYSTEMS]
-    if given.only != "speed":
-        tables["Mean time"] = [
-            harness.isolated(rate, k, given.key, given.paths) for k in given.kelvin
-        ]
+    alone, jobs = harness.isolated, list(itertools.product(given.kelvin, given.keys))
+    if given.only in (None, "speed"):
+        tables["Speed"] = [alone(speed, name, given.repeats) for name in SYSTEMS]
+    if given.only in (None, "rate"):
+        tables["Mean time"] = [alone(rate, *job, given.paths) for job in jobs]
+    if given.only in (None, "flux"):
+        tables["By the flux at equilibrium"] = [alone(flux, *job) for job in jobs]
     harness.report(tables)
 
 

@@ -22,7 +22,7 @@ _FEWEST_RUNS = 20
 _FEWEST_HITS = 10
 _FEWEST_EFFECTIVE_RUNS = 50
 _AMPLE_EFFECTIVE_RUNS = 1000  # with so many, waste no longer casts doubt on the result
-_HEAVY_TAIL = 0.5  # a power tail of this shape has no variance
+HEAVY_TAIL = 0.5  # a power tail of this shape has no variance
 _POOR_VARIANCE_RATIO = 20
 _LARGEST_PATH_SHARE = 0.1
 _MOST_CRAMPED_RUNS = 0.01
@@ -163,7 +163,7 @@ def _advice_for(settings: Mapping[str, Any]) -> _Advice:
 
 def _about_the_spread(found: Diagnostics, n_runs: int, advice: _Advice) -> Iterator[str]:
     members = advice.members
-    if found.tail_shape > _HEAVY_TAIL:
+    if found.tail_shape > HEAVY_TAIL:
         yield (
             f"The runs have a heavy tail (shape {found.tail_shape:.2f}; the largest 1% carry "
             f"{found.largest_share:.0%} of the mean), so the estimate may well be too low and its "

@@ -10,6 +10,7 @@ import scipy
 
 from amsjax._checks import fraction
 from amsjax._estimates import summary
+from amsjax._estimates.diagnostics import HEAVY_TAIL
 from amsjax._estimates.estimate import Estimate
 
 _FEWEST_TRAJECTORIES = 20
@@ -84,7 +85,20 @@ class TransitionTime(Estimate, methods=("transition_time",)):
                 f"The rate rests on about {effective:.0f} of the {len(sums)} trajectories that "
                 f"gave the starts, so it may be far off. Raise n_exits{more}.",
             )
+        if "refreshed" in self.settings and (shape := self._tail_of_the_weights) > HEAVY_TAIL:
+            found += (
+                f"The paths' weights have a heavy tail (shape {shape:.2f}), so the mean time is "
+                "more likely too long than too short, and its interval too narrow. Use more paths "
+                "and exits, or more features.",
+            )
         return found
+
+    @property
+    def _tail_of_the_weights(self) -> float:
+        """Hill's estimate, from each run's heaviest path. The runs' sums would hide that tail."""
+        logs = np.sort(self.runs.log_heaviest[self.runs.arrivals > 0])
+        size = min(len(logs) // 3, round(4 * math.sqrt(len(logs))))
+        return float(np.mean(logs[-size:] - logs[-size - 1])) if size >= 4 else math.nan
 
     @functools.cached_property
     def _log_estimate(self) -> tuple[Any, Any]:
