@@ -7,6 +7,7 @@ share of a tick is a call of its own, made by whichever thread is free.
 import concurrent.futures
 import functools
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -78,14 +79,23 @@ class Teams(NamedTuple):
         parts = _parts(len(scheme.tuning.shares), state[0].sharding)
         ticks, steps, x64 = 0, 0, jax.enable_x64.value
 
-        def share(part: Array) -> Leaves:
-            with jax.enable_x64(x64), permissive():
-                leaves = self.share(numbers, state, part)
-            leaves[0].block_until_ready()
-            return leaves
+        def take_shares(waiting: Iterator[int]) -> None:
+            for number in waiting:
+                shares[number] = self.share(numbers, state, parts[number])
+                shares[number][0].block_until_ready()
 
+        def help_out(waiting: Iterator[int]) -> None:
+            with jax.enable_x64(x64), permissive():
+                take_shares(waiting)
+
+        shares: list[Any] = [None] * len(parts)
+        n_helpers = scheme.tuning.teams - 1
         while True:
-            shares = list(_threads(scheme.tuning.teams).map(share, parts))
+            waiting = iter(range(len(parts)))
+            helpers = [_threads(n_helpers).submit(help_out, waiting) for _ in range(n_helpers)]
+            take_shares(waiting)
+            for helper in helpers:
+                helper.result()
             state, news = self.joined(numbers, state, shares)
             effort, is_done = np.asarray(news).tolist()
             ticks, steps = ticks + 1, steps + effort
