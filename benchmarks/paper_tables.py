@@ -79,7 +79,7 @@ def summary(estimate: amsjax.Estimate) -> dict[str, Any]:
         "wide_interval": estimate.interval(0.999),
         "warnings": len(estimate.warnings),
     }
-    if estimate.method == "ams":
+    if estimate.method == "ams" and len(values) > 1:
         ordered, few = np.sort(values), math.ceil(len(values) / _RUNS_PER_LARGE_ONE)
         found |= {"largest": ordered[-few:].mean(), "rest": ordered[:-few].mean()}
         found["tail_shape"] = estimate.diagnostics.tail_shape

@@ -1,7 +1,9 @@
 """What the notebooks share: their size, and tables that set our figures beside known ones."""
 
 import math
+import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -9,11 +11,14 @@ from IPython.display import Markdown, display
 
 import amsjax
 
+sys.path.append(str(Path(__file__).parent.parent))  # for `benchmarks`
+from benchmarks.paper_tables import summary
+
 T = TypeVar("T")
 
-# Two figures agree if their intervals overlap at this level: a 95% interval would miss in one
-# row of every twenty.
-AGREEMENT_LEVEL = 0.999
+# A 95% interval would miss in one row of every twenty, so verdicts take a wider one.
+AGREEMENT_LEVEL, _SIGMAS, WIDER = 0.999, 3.29, 3.29 / 1.96
+RESOLUTION = 0.25  # a row agrees only if a difference of this share would have shown
 
 
 class Size:
@@ -38,28 +43,61 @@ class Size:
         return {"checkpoint": Path("checkpoints", f"{label}.npz")}
 
 
+def verdict(
+    value: float,
+    interval: Sequence[float],
+    known: float,
+    *,
+    slack: float = 0.0,
+    runs: int | None = None,
+    warned: bool = False,
+) -> str:
+    """Whether a figure with this 99.9% interval agrees with one that is known to within `slack`."""
+    low, high = interval
+    if not warned and not low - slack <= known <= high + slack:
+        return "**no**"
+    reach, room = max(high - value, value - low), RESOLUTION * abs(known) - slack
+    if not warned and reach <= room:
+        return "yes"
+    if room <= 0:
+        return "inconclusive: theirs is too wide"
+    # What a heavy tail has hidden so far is at least one standard error.
+    factor = (max(reach, _SIGMAS * (abs(value - known) - slack) * warned) / room) ** 2
+    if not math.isfinite(factor):
+        return "inconclusive: no error bar"
+    if factor <= 1:
+        return "inconclusive: warned, though narrow enough"
+    needed = f"{factor:.2g} times the" if runs is None else f"{factor * runs:.1e}"
+    return f"inconclusive: {'warned, ' * warned}needs {needed} runs"
+
+
+def agrees(value: float, std_error: float, known: float, source: Any = None) -> str:
+    """The verdict on a figure with a standard error, which came from the estimate `source`."""
+    interval = value - _SIGMAS * std_error, value + _SIGMAS * std_error
+    return verdict(value, interval, known, **origin(source))
+
+
+def origin(source: Any) -> dict[str, Any]:
+    """What `verdict` needs to know of an estimate, or of its summary."""
+    found = summary(source) if isinstance(source, amsjax.Estimate) else source
+    return {"runs": found["runs"], "warned": bool(found["warnings"])} if found else {}
+
+
 def versus(
-    estimate: amsjax.Estimate, paper: float | None, exact: float | None, paper_error: float = 0.0
+    estimate: Any, paper: float | None, exact: float | None, paper_error: float = 0.0
 ) -> dict[str, Any]:
-    """Table cells for an estimate. `paper_error` is half the paper's interval, or its rounding."""
-    low, high = estimate.interval(AGREEMENT_LEVEL)
-    verdicts = [
-        f"{name}: {'yes' if low - slack <= value <= high + slack else '**no**'}"
-        for name, value, slack in (("paper", paper, 1.68 * paper_error), ("exact", exact, 0.0))
-        if value is not None
-    ]
+    """Cells for an estimate or its summary. `paper_error` is half of the paper's 95% interval."""
+    found = summary(estimate) if isinstance(estimate, amsjax.Estimate) else estimate
+    ours = found["value"], found["wide_interval"]
     return {
-        "ours": estimate.probability,
-        "95% interval": "{:.4g} to {:.4g}".format(*estimate.interval(0.95)),
+        "ours": found["value"],
+        "95% interval": "{:.4g} to {:.4g}".format(*found["interval"]),
         "paper": paper,
+        "agrees with it": paper
+        and verdict(*ours, paper, slack=WIDER * paper_error, **origin(found)),
         "exact": exact,
-        "agrees with": ", ".join(verdicts) + (" (warned)" if estimate.warnings else ""),
+        "agrees": exact and verdict(*ours, exact, **origin(found)),
     }
-
-
-def agrees(value: float, std_error: float, known: float) -> str:
-    """The same verdict for any figure with a standard error."""
-    return "yes" if abs(value - known) <= 3.29 * std_error else "**no**"
 
 
 def table(rows: list[dict[str, Any]]) -> None:

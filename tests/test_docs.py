@@ -59,7 +59,14 @@ def test_links(page):
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text()
-    for module in (amsjax, amsjax.models, amsjax.plot, amsjax.theory, amsjax.variants):
+    for module in (
+        amsjax,
+        amsjax.models,
+        amsjax.molecular,
+        amsjax.plot,
+        amsjax.theory,
+        amsjax.variants,
+    ):
         assert not [
             name for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}\b", reference)
         ]
