@@ -22,8 +22,7 @@ class Status(enum.IntEnum):
     NAN_SCORE = 9
     NOT_VALID = 10
     NAN_GUIDE = 11
-    TOO_MANY_BRANCHES = 12
-    BAD_RATE = 13
-    BAD_COUNT = 14
-    BAD_EVENT = 15
-    NO_WAY_OUT = 16
+    BAD_RATE = 12
+    BAD_COUNT = 13
+    BAD_EVENT = 14
+    NO_WAY_OUT = 15

@@ -54,6 +54,8 @@ def verdict(
 ) -> str:
     """Whether a figure with this 99.9% interval agrees with one that is known to within `slack`."""
     low, high = interval
+    if not math.isfinite(high - low):
+        return "inconclusive: no error bar"
     if not warned and not low - slack <= known <= high + slack:
         return "**no**"
     reach, room = max(high - value, value - low), RESOLUTION * abs(known) - slack
@@ -63,8 +65,6 @@ def verdict(
         return "inconclusive: theirs is too wide"
     # What a heavy tail has hidden so far is at least one standard error.
     factor = (max(reach, _SIGMAS * (abs(value - known) - slack) * warned) / room) ** 2
-    if not math.isfinite(factor):
-        return "inconclusive: no error bar"
     if factor <= 1:
         return "inconclusive: warned, though narrow enough"
     needed = f"{factor:.2g} times the" if runs is None else f"{factor * runs:.1e}"

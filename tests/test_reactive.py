@@ -1,5 +1,6 @@
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +27,7 @@ def test_paths_are_the_very_paths_that_the_runs_made(n, k):
         paths.estimate.observables["sum"].given_b.value, 1e-5
     )
     for states, steps in zip(paths.states, paths.steps, strict=True):
-        assert states.shape == (steps + 1, 2)
+        chex.assert_shape(states, (steps + 1, 2))
         np.testing.assert_allclose(states[0], -0.9)
         np.testing.assert_array_equal(np.flatnonzero(np.hypot(*(states - 1).T) < 0.05), [steps])
 

@@ -3,9 +3,9 @@
 import contextlib
 import pickle
 
+import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from jax import random
 from scipy import stats
@@ -84,4 +84,4 @@ CALLS = {
 def test_the_result_is_the_same(name):
     with strictly():
         strict = CALLS[name]()
-    jax.tree.map(np.testing.assert_array_equal, strict, CALLS[name]())
+    chex.assert_trees_all_equal(strict, CALLS[name]())

@@ -21,7 +21,7 @@ from amsjax._lanes.jumping import Draw
 from amsjax._lanes.rules import PathState, context_of, depends_on_time, membership, path_rules
 from amsjax._problems.jumps import JumpProcess
 from amsjax._problems.observables import Observable
-from amsjax._problems.pinning import pinned
+from amsjax._problems.pinning import pinned, unchanged
 from amsjax._problems.transition import Transition
 from amsjax._xla.dataflow import Marks, follow
 from amsjax._xla.traced import Traced, trace
@@ -39,7 +39,7 @@ class Scoring(NamedTuple):
 
     @property
     def observables(self) -> dict[str, Observable]:
-        return {SCORE: Observable(np.zeros(self.size, jnp.result_type(float)), _unchanged)}
+        return {SCORE: Observable(np.zeros(self.size, jnp.result_type(float)), unchanged)}
 
     def applied_to(self, rules: Rules) -> Rules:
         """The rules must have these observables."""
@@ -52,10 +52,6 @@ class Scoring(NamedTuple):
             return new._replace(totals={SCORE: old.totals[SCORE] + slope.astype(float)})
 
         return dataclasses.replace(rules, step=step)
-
-
-def _unchanged(total: Array, state: Any) -> Array:
-    return total
 
 
 def scoring_parameters(make_problem: Callable[[Any], Transition], parameters: Any) -> Scoring:

@@ -25,7 +25,7 @@ class _Above:
         return real_scalar("coordinate", level) > self.z_max
 
 
-def _keep(total: Any, state: Any) -> Any:
+def unchanged(total: Any, state: Any) -> Any:
     return total
 
 
@@ -36,6 +36,8 @@ def pinned(problem: Transition, *others: Callable[..., Any] | None) -> Transitio
     """
     functions = problem.coordinate, problem.in_b, *others
     if problem.memory is None and any("t" in extra_parameters(f, 1) for f in functions):
-        problem = dataclasses.replace(problem, memory=Observable(0, _keep))  # which brings a clock
+        problem = dataclasses.replace(
+            problem, memory=Observable(0, unchanged)
+        )  # which brings a clock
     in_b = problem.in_b or _Above(problem.coordinate, problem.z_max)
     return dataclasses.replace(problem, in_b=in_b)

@@ -16,7 +16,7 @@ def library() -> Any:
     try:
         import libsbml
     except ImportError:
-        raise ImportError("SBML files need libSBML: pip install python-libsbml") from None
+        raise ImportError('SBML files need libSBML: pip install "amsjax[sbml]"') from None
     return libsbml
 
 

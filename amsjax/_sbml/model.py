@@ -44,7 +44,7 @@ def model_of(sbml: Any) -> Model:
     _refuse_the_unsupported(sbml)
     names = Symbols(sbml)
     n_species = _choose_entries(sbml, names)
-    laws, changes = [], []
+    laws, changes, n_terms = [], [], 0
     stops: list[tuple[Term, bool]] = []
     for r, (name, reaction) in enumerate(names.reactions.items()):
         with naming(f"reaction {name}"):
@@ -54,7 +54,7 @@ def model_of(sbml: Any) -> Model:
             changes += [(r, *change) for change in own]
             if reaction.getReversible():
                 _refuse_a_net_rate(laws[-1], own, names)
-        if sum(law.size for law in laws) > _MOST_TERMS:
+        if (n_terms := n_terms + laws[-1].size) > _MOST_TERMS:
             raise ValueError(f"written out, the kinetic laws pass {_MOST_TERMS:,} terms.")
     events = _events(sbml, names, stops)
     amounts = {}

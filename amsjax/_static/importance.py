@@ -12,7 +12,7 @@ from amsjax._checks import require_host
 from amsjax._driver.options import Options
 from amsjax._driver.run import run
 from amsjax._driver.tuning import Tuning, default_target, power_of_two_below
-from amsjax._estimates.estimate import Cost, Estimate
+from amsjax._estimates.estimate import Estimate
 from amsjax._estimates.gradient import outline_of
 from amsjax._estimates.runs import Runs
 from amsjax._particles.scheme import Goal, Shape
@@ -116,8 +116,7 @@ def _reviewed(
     columns = {name: estimate.runs[name] for name in estimate.runs.keys()}
     columns["steps"] = np.array(columns["steps"])
     columns["steps"][0] += pilot.evaluations
-    costs = zip(*map(dataclasses.astuple, (estimate.cost, pilot.cost)), strict=True)
-    estimate = dataclasses.replace(estimate, runs=Runs(columns), cost=Cost(*map(sum, costs)))
+    estimate = dataclasses.replace(estimate, runs=Runs(columns))._after(pilot.cost)
     if not isinstance(estimate, WeightedEstimate):  # whose own warnings would say this
         notes = estimate._notes + doubts_on_the_weights(estimate)
         estimate = dataclasses.replace(estimate, _notes=notes)

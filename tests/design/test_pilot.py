@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,7 +87,7 @@ def test_states_keep_their_structure_when_they_are_too_large_to_split():
     )
     states = amsjax.pilot(KEY, problem, levels=[3, 6, 9]).states[1]
     assert (states["x"] == 7).all()
-    assert states["baggage"].shape == (len(states["x"]), 100)
+    chex.assert_shape(states["baggage"], (len(states["x"]), 100))
 
 
 @pytest.mark.slow

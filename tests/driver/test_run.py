@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ import pytest
 
 import amsjax
 from amsjax import models
-from amsjax._driver import machine
+from amsjax._driver import compiled, machine
 from tests.support.problems import KEY, ruin
 from tests.support.statistics import assert_same_runs
 
@@ -60,6 +61,16 @@ def test_new_numbers_and_new_function_objects_compile_nothing(compilations):
     second = amsjax.ams(other_key, models.allen_cahn(20.0, 0.5), n_runs=300)
     assert not compilations
     assert second.probability < first.probability / 3
+
+
+def test_only_a_new_shape_traces_the_loop_again(monkeypatch):
+    amsjax.ams(KEY, models.drift(8), n_runs=10)
+    chex.clear_trace_counter()
+    monkeypatch.setattr(compiled, "advance_pool", chex.assert_max_traces(compiled.advance_pool, 0))
+    moved = dataclasses.replace(models.drift(5), start=jnp.array([1.2]), z_max=1.8)
+    amsjax.ams(jax.random.key(3), moved, n_runs=77, max_steps=999)
+    with pytest.raises(AssertionError, match="traced > 0 times"):
+        amsjax.ams(KEY, moved, n_replicas=83, n_runs=10)
 
 
 @pytest.mark.extended

@@ -1,6 +1,7 @@
 import dataclasses
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +24,8 @@ CLIMB = Transition(immigration(), [4], lambda x: x[0], z_max=15, horizon=2.0)
 def test_counts_at_given_times_have_the_exact_law(compilations):
     times = [0.0, 0.01, 0.5, 6.0]
     states = amsjax.simulate(KEY, immigration(), [0], times=times, n_samples=40_000)
-    assert states.shape == (40_000, 4, 1) and states.dtype == np.int32
+    chex.assert_shape(states, (40_000, 4, 1))
+    chex.assert_type(states, np.int32)
     for counts, t in zip(states[..., 0].T, times, strict=True):
         mean = 4 * -math.expm1(-t)  # of a Poisson law
         assert_mean(counts, mean)

@@ -1,5 +1,6 @@
 """Plain trajectories, and several steps between two looks."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,8 @@ RELAXING = amsjax.Diffusion(lambda x: -x, 1.0, dt=0.1)
 
 def test_the_moments_of_a_linear_chain():
     states = amsjax.simulate(KEY, RELAXING, 2.0, times=[0, 0.1, 1.5], n_samples=20_000)
-    assert states.shape == (20_000, 3) and (states[:, 0] == 2).all()
+    chex.assert_shape(states, (20_000, 3))
+    assert (states[:, 0] == 2).all()
     for x, steps in zip(states.T[1:], (1, 15), strict=True):
         assert_mean(x, 2 * 0.9**steps)
         assert_mean((x - 2 * 0.9**steps) ** 2, 0.1 * (1 - 0.81**steps) / 0.19)

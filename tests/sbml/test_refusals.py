@@ -105,5 +105,5 @@ def test_moles_are_warned_of(read):
 
 def test_the_missing_extra_is_named(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
-    with pytest.raises(ImportError, match="pip install python-libsbml"):
+    with pytest.raises(ImportError, match=r"pip install .amsjax\[sbml\]"):
         read(PLAIN)

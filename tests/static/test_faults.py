@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +57,7 @@ def test_a_constant_score_ends_within_the_budget(method):
     assert (estimate.runs.steps < 150_000).all()
     (warning,) = estimate.warnings
     assert "2 of 2 runs found no higher score in patience = 100,000" in warning
-    assert estimate.failure_samples.shape == (0, 1)
+    chex.assert_shape(estimate.failure_samples, (0, 1))
 
 
 @both

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,7 +68,7 @@ def test_failure_samples_are_in_the_users_variables():
     assert_unbiased(estimate, np.exp(-40), resolving=0.15)
     assert not estimate.warnings
     samples = estimate.failure_samples
-    assert samples.shape == (32 * 16, 2)
+    chex.assert_shape(samples, (32 * 16, 2))
     assert samples[:, 0].min() > 4000
     by_run = samples.reshape(32, 16, 2).mean(axis=1)
     assert_mean(by_run[:, 0], 4100)

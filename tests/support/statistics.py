@@ -2,6 +2,7 @@
 
 import math
 
+import chex
 import numpy as np
 
 SIGMAS = 4
@@ -35,6 +36,5 @@ def assert_same_mean(first, second):
 
 def assert_same_runs(first, second, count=None):
     """The first `count` runs of two estimates are identical in every column."""
-    assert sorted(first.runs.keys()) == sorted(second.runs.keys())
-    for name in first.runs.keys():
-        np.testing.assert_array_equal(first.runs[name][:count], second.runs[name][:count], name)
+    columns = ({n: np.asarray(e.runs[n][:count]) for n in e.runs.keys()} for e in (first, second))
+    chex.assert_trees_all_equal(*columns)
