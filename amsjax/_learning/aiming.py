@@ -106,9 +106,8 @@ class Aimer:
         chances = evened(np.ones(len(rows)), self._weights())
         chosen = self.rng.choice(len(rows), _TRACED_BACK, p=chances / chances.sum())
         memory = int(_CROSSINGS_REMEMBERED * np.median(looks))
-        if (
-            share := self.paths.came_from_b(rows[chosen], normals[chosen], memory).mean()
-        ) < _MOST_RETURNS:
+        share = self.paths.came_from_b(rows[chosen], normals[chosen], memory).mean()
+        if share < _MOST_RETURNS:
             return ()
         return (
             f"About {share:.0%} of the arrivals had only just left B, and a first passage has none "

@@ -142,9 +142,8 @@ def transition_time(
     if refresh is not None:
         plan = aimed_plan(n_paths, n_runs, max_steps, how)
     elif guide is not None:
-        plan = GuidedPlan.of(
-            guide, DEFAULT_PATHS if n_paths is None else n_paths, n_runs, max_steps, how
-        )
+        n_paths = DEFAULT_PATHS if n_paths is None else n_paths
+        plan = GuidedPlan.of(guide, n_paths, n_runs, max_steps, how)
     return from_cycles(key, problem, plan, refresh, features, n_exits, burn_in)[0]
 
 
@@ -178,9 +177,8 @@ def from_cycles(
     cycles = sampling.stationary_cycles()
     _refuse_unreachable(how.rtol, cycles.mean_steps)
 
-    interval = (
-        problem.dynamics._interval if refresh is None else problem.dynamics._interval / SPACING
-    )
+    interval = problem.dynamics._interval
+    interval = interval if refresh is None else interval / SPACING
     labels, settings = _Labels(cycles.mean_steps * interval), plan.settings | sampling.sizes
     from_exits = dataclasses.replace(problem, start=Partial(_draw_exit, cycles.exits))
     identity: Any = sampling.chain
