@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from amsjax._checks import whole_number
 from amsjax._estimates.estimate import Estimate
 from amsjax._rates.return_times import ReturnTimes
 from amsjax._reactive import Paths
-from amsjax._static.drawing import draw_importance
+from amsjax._static.design import DesignPoint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +71,22 @@ def distribution(
 
 def importance(design_point: Any, ax: Axes | None = None, *, most: int = 15, **style: Any) -> Axes:
     """The importance factors of `estimate.design_point(problem)`, for the `most` largest."""
-    return draw_importance(design_point, _axes(ax), most, style)
+    if not isinstance(design_point, DesignPoint):
+        raise TypeError(
+            f"importance takes estimate.design_point(problem), not {type(design_point).__name__}."
+        )
+    ax, rows, most = _axes(ax), design_point.ranked(), whole_number("most", most)
+    bars = {f"{name} = {value:.4g}": factor for name, value, factor in rows[:most]}
+    if rest := rows[most:]:
+        bars[f"{len(rest)} more"] = sum(factor for _, _, factor in rest)
+    drawn = ax.barh(list(bars), list(bars.values()), **style)
+    ax.bar_label(drawn, [f"{factor:.0%}" for factor in bars.values()], padding=3)
+    ax.yaxis.set_inverted(True)
+    ax.margins(x=0.12)
+    index, share = design_point.reliability_index, design_point.share
+    ax.set(xlabel="importance factor")
+    ax.set_title(f"β = {index:.3g}, with {share:.0%} of the failures behind it")
+    return ax
 
 
 def curve(estimate: Estimate, ax: Axes | None = None, **style: Any) -> Axes:
