@@ -44,7 +44,10 @@ def execute(arguments: Sequence[str], owns_process: bool = False) -> int:
 def _one_line(error: Exception) -> str:
     lines = str(error).strip().splitlines() or [""]
     lines[0] = " ".join([lines[0], *getattr(error, "__notes__", [])[:1]]).splitlines()[0]
-    if isinstance(error, amsjax.AmsError | OSError) or type(error) in (ValueError, TypeError):
+    if isinstance(error, amsjax.AmsError | OSError | ImportError) or type(error) in (
+        ValueError,
+        TypeError,
+    ):
         return lines[0]
     return f"{type(error).__name__}: {lines[0]} (set AMSJAX_TRACEBACK=1 to see where)"
 
