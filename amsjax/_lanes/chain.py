@@ -149,7 +149,7 @@ class Chain:
     def unflatten_all(self, state: Any) -> Any:
         """Likewise, the state as the rules see it."""
         if self.layout.split:
-            entries, xp = iter(state), state[0].__array_namespace__()
+            entries, xp = iter(state), jnp if isinstance(state[0], Array) else np
             state = [
                 xp.stack([next(entries) for _ in range(leaf.size)], axis=-1).reshape(
                     np.shape(state[0]) + leaf.shape
