@@ -1,4 +1,4 @@
-"""What the two schemes that find branch points by replay have in common."""
+"""What the schemes that find branch points by replay have in common."""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,4 @@
-"""AMS without replay: the scheme for variants, and for steps that are costly or not repeatable.
+"""AMS without replay: the scheme for variants, and for steps that are not repeatable.
 
 By Bréhier's Lemma 3.10, a replica's path need only be known up to its first state above the level.
 So a replica is that state, its tip. Only the lowest replicas move, and only until they pass the

@@ -86,6 +86,15 @@ class Options:
             return None if self.stops_early else default
         return whole_number("n_runs", n_runs)
 
+    def traced_run_count(self, n_runs: int | None) -> int:
+        """Likewise for one pure loop, which can neither save nor stop early."""
+        if self.checkpoint is not None or self.stops_early or n_runs is None:
+            raise ValueError(
+                "checkpoint, rtol and max_seconds need the host: call outside jax.jit, or for a "
+                "derivative use amsjax.sensitivity."
+            )
+        return n_runs
+
     def for_a_side_job(self) -> "Options":
         """The options for runs that a method makes beside those of its estimate."""
         return dataclasses.replace(self, checkpoint=None, rtol=None, max_seconds=None)

@@ -42,11 +42,8 @@ def run(
     """
     if is_traced(scheme):
         refuse_derivatives(method, scheme)
-        if options.checkpoint is not None or options.stops_early or n_runs is None:
-            raise ValueError(
-                "checkpoint, rtol and max_seconds need the host: call outside jax.jit."
-            )
-        estimate = make_estimate(run_traced(scheme, n_runs), method, settings, Cost())
+        columns = run_traced(scheme, options.traced_run_count(n_runs))
+        estimate = make_estimate(columns, method, settings, Cost())
         return estimate._doubted(*scheme.caveats())
 
     run_bytes = compiled.sizes(scheme).report_bytes

@@ -52,6 +52,11 @@ class Diagnostics:
         return "\n".join(f"{name:19}{value:.4g}" for name, value in vars(self).items())
 
 
+def tail_shape(sorted_logs: np.ndarray, size: int) -> float:
+    """Hill's estimate from the largest `size` values, or NaN if they are too few."""
+    return float(np.mean(sorted_logs[-size:] - sorted_logs[-size - 1])) if size >= 4 else math.nan
+
+
 @np.errstate(divide="ignore", invalid="ignore")
 def diagnose(runs: Runs, settings: Mapping[str, Any]) -> Diagnostics:
     values, log_scale = summary.scaled(runs.log_probability)
@@ -62,7 +67,7 @@ def diagnose(runs: Runs, settings: Mapping[str, Any]) -> Diagnostics:
     size = settings.get("n_replicas", settings.get("n_particles", math.nan))
     return Diagnostics(
         largest_share=float(np.sort(values)[-math.ceil(n_runs / 100) :].sum() / values.sum()),
-        tail_shape=float(np.mean(logs[-tail:] - logs[-tail - 1])) if tail >= 4 else math.nan,
+        tail_shape=tail_shape(logs, tail),
         effective_runs=float(np.nan_to_num(values.sum() ** 2 / (values @ values))),
         extinction_rate=1 - len(logs) / n_runs,
         relative_variance=float(relative_variance),

@@ -1,6 +1,7 @@
 """The means of observables, pooled over runs."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ import scipy
 
 from amsjax._checks import fraction
 from amsjax._estimates import summary
-from amsjax._estimates.runs import Runs
+from amsjax._estimates.runs import Columns, Runs
 
 # Prefixes of the columns that hold each run's estimate of E[φ], and its mean of φ in B.
 OVERALL, GIVEN_B = "overall/", "given_b/"
+
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # of each observable, by name
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +51,16 @@ class Expectations:
     overall: Mean
     with_b: Mean
     given_b: Mean
+
+
+def observable_columns(shapes: Shapes, overall: Any, given_b: Any) -> Columns:
+    """From arrays [run, entry] that hold the observables end to end."""
+    columns, used = {}, 0
+    for name, shape in shapes:
+        entries, used = slice(used, used + math.prod(shape)), used + math.prod(shape)
+        columns[OVERALL + name] = overall[:, entries].reshape(len(overall), *shape)
+        columns[GIVEN_B + name] = given_b[:, entries].reshape(len(overall), *shape)
+    return columns
 
 
 def expectations(runs: Runs) -> dict[str, Expectations]:

@@ -21,9 +21,8 @@ from amsjax._lanes.tally import measuring, shapes_of
 from amsjax._problems.calling import extra_parameters
 from amsjax._problems.transition import Transition
 
-DEFAULT_PATHS = 200
+DEFAULT_PATHS, DEFAULT_THINNING = 200, 4.0
 _ROOTS_PER_PLAIN_PATH = 16
-DEFAULT_THINNING = 4.0
 _STEERED_INTERVAL, _BARE_INTERVAL, _JUMP_INTERVAL = 4, 2, 8  # steps between two windows
 
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from amsjax._driver.scheme import operand, static
+from amsjax._estimates.expectations import Shapes
 from amsjax._estimates.runs import Columns
 from amsjax._guided import window
 from amsjax._guided.stack import Stacks
-from amsjax._guided.takings import Shapes, Takings
+from amsjax._guided.takings import Takings
 from amsjax._lanes.chain import IDLE, IN_A, IN_B, State
 from amsjax._lanes.lanes import Lanes
 from amsjax._lanes.observer import Observer

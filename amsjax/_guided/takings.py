@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from amsjax._estimates.expectations import GIVEN_B, OVERALL
+from amsjax._estimates.expectations import Shapes, observable_columns
 from amsjax._estimates.runs import Columns
 from amsjax._xla.numerics import widen
-
-Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # of each observable, by name
 
 
 class Takings(NamedTuple):
@@ -26,9 +24,8 @@ class Takings(NamedTuple):
     @classmethod
     def none(cls, slots: int, shapes: Shapes) -> "Takings":
         zeros, width = jnp.zeros(slots, float), sum(math.prod(shape) for _, shape in shapes)
-        sums = (
-            jnp.zeros((slots, width), float) if width else None
-        )  # one kernel takes no empty array
+        # One kernel takes no empty array.
+        sums = jnp.zeros((slots, width), float) if width else None
         return cls(jnp.zeros(slots, jnp.int32), zeros - jnp.inf, zeros, sums, sums)
 
     def plus(self, arrived: Array, failed: Array, log_weight: Array, values: Any) -> "Takings":
@@ -63,9 +60,4 @@ class Takings(NamedTuple):
             return columns
         given_b = widen(self.in_b) / xp.maximum(weight, 1)[:, None]
         overall = given_b * xp.exp(log_probability)[:, None] + widen(self.in_a) / max(n_plain, 1)
-        used = 0
-        for name, shape in shapes:
-            entries, used = slice(used, used + math.prod(shape)), used + math.prod(shape)
-            columns[OVERALL + name] = overall[:, entries].reshape(len(weight), *shape)
-            columns[GIVEN_B + name] = given_b[:, entries].reshape(len(weight), *shape)
-        return columns
+        return columns | observable_columns(shapes, overall, given_b)

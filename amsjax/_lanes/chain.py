@@ -119,9 +119,7 @@ class Chain:
             ]
         # [pair of steps, lane] for each component
         pair = (first_step >> 1) + indices(n_steps // 2)[:, None]
-        if (
-            not self.layout.on_cpu and n_steps == 2
-        ):  # with no array in between, a GPU fuses them all
+        if not self.layout.on_cpu and n_steps == 2:  # with no array in between, a GPU fuses them
             pairs = [
                 streams.normal_pair(stream, pair, c, normals.dtype) for c in range(normals.size)
             ]
@@ -249,10 +247,7 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
     ]
     tree = jax.tree.structure(shapes)
     state = jax.tree.unflatten(tree, leaves)
-    normals = None
-    if noise_size is not None:
-        double = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(state.x))
-        normals = jax.ShapeDtypeStruct((noise_size,), np.float64 if double else np.float32)
+    normals = None if noise_size is None else shape_of_normals(noise_size, state)
     noise = (_WORD, _WORD) if normals is None else normals
     functions["step"] = trace(step, problem, noise, state, _FLAG)
     keyed_step = None
@@ -291,6 +286,12 @@ def trace_chain(problem: Transition, rules: Rules) -> Chain:
         network=dynamics._names if isinstance(dynamics, JumpProcess) else None,
     )
     return Chain(functions, z_max, layout)
+
+
+def shape_of_normals(size: int, state: Any) -> jax.ShapeDtypeStruct:
+    """They are as precise as the user's state."""
+    is_double = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(state.x))
+    return jax.ShapeDtypeStruct((size,), np.float64 if is_double else np.float32)
 
 
 def _keys_as_words(tree: Any) -> Any:

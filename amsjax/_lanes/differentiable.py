@@ -38,11 +38,7 @@ def run_differentiably(
     Under `jax.jit` nobody knows yet if a derivative will be wanted, so both schemes are made ready,
     and only the one that is used is compiled.
     """
-    if options.checkpoint is not None or options.stops_early or n_runs is None:
-        raise ValueError(
-            "checkpoint, rtol and max_seconds need the host: call outside jax.jit, or for a "
-            "derivative use amsjax.sensitivity."
-        )
+    n_runs = options.traced_run_count(n_runs)
     try:
         scores.guard(problem)
         scoring, numbers = scores.scoring_tracers(problem)

@@ -17,6 +17,7 @@ from amsjax._lanes.lanes import Lanes
 from amsjax._problems.hazards import DOUBLE_PRECISION, rare_coin
 from amsjax._xla.coins import tosses_too_rare_a_coin
 from amsjax._xla.dataflow import Marks, follow
+from amsjax._xla.kernels import UNOPTIMISED
 from amsjax._xla.traced import Program, Traced
 
 _KEY, _GENERATOR = Marks({"key"}), Marks({"generator"})
@@ -175,7 +176,7 @@ def _swallowed(chain: Chain, moves: Moves) -> Iterator[tuple[str, np.dtype]]:
                 yield "the state", x.dtype
 
 
-@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+@functools.partial(jax.jit, compiler_options=UNOPTIMISED)
 def _apply(function: Any, *arrays: Any) -> Any:
     return function(*arrays)
 

@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from amsjax._checks import is_traced, refuse_derivatives_of
 from amsjax._lanes import densities
-from amsjax._lanes.chain import Rules
+from amsjax._lanes.chain import Rules, shape_of_normals
 from amsjax._lanes.jumping import Draw
 from amsjax._lanes.rules import PathState, context_of, depends_on_time, membership, path_rules
 from amsjax._problems.jumps import JumpProcess
@@ -136,10 +136,7 @@ def _shapes(problem: Transition) -> tuple[PathState, Any]:
 
     key = jax.eval_shape(jax.random.key, 0)
     state = jax.eval_shape(first, key)
-    if size is None:
-        return state, key
-    is_double = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(state.x))
-    return state, jax.ShapeDtypeStruct((size,), np.float64 if is_double else np.float32)
+    return state, key if size is None else shape_of_normals(size, state)
 
 
 def _read_by(function: Traced) -> list[int]:

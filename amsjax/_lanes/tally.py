@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from amsjax._driver.scheme import static
-from amsjax._estimates.expectations import GIVEN_B, OVERALL
+from amsjax._estimates.expectations import Shapes, observable_columns
 from amsjax._estimates.runs import Columns
 from amsjax._lanes.chain import IN_B, Chain, Rules
 from amsjax._lanes.lanes import Lanes
@@ -32,7 +32,7 @@ def measuring(rules: Rules, observables: Observables) -> Rules:
     return dataclasses.replace(rules, extras={**rules.extras, "measure": measure})
 
 
-def shapes_of(chain: Chain, observables: Observables) -> tuple[tuple[str, tuple[int, ...]], ...]:
+def shapes_of(chain: Chain, observables: Observables) -> Shapes:
     values = chain.functions["measure"].program.jaxpr.out_avals if observables else []
     return tuple((name, value.shape) for name, value in zip(observables, values, strict=True))
 
@@ -64,7 +64,7 @@ class Notes(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Tally(Observer):
     levels: Array
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = static()  # of each observable
+    shapes: Shapes = static()
 
     @classmethod
     def of(cls, chain: Chain, observables: Observables, levels: list[float]) -> "Tally":
@@ -131,11 +131,8 @@ class Tally(Observer):
         ratio = in_b / in_b[:, :1] * xp.exp(scale_in_b - scale_in_b[:, :1])
         given_b = xp.where(in_b[:, :1] == 0, 0, ratio)
 
-        columns, used = {"total_weight": overall[:, 0]}, 1
-        for name, shape in self.shapes:
-            entries, used = slice(used, used + math.prod(shape)), used + math.prod(shape)
-            columns[OVERALL + name] = overall[:, entries].reshape(len(total), *shape)
-            columns[GIVEN_B + name] = given_b[:, entries].reshape(len(total), *shape)
+        columns = {"total_weight": overall[:, 0]}
+        columns |= observable_columns(self.shapes, overall[:, 1:], given_b[:, 1:])
         if len(self.levels):
             columns["log_curve"] = (log_scale + xp.log(total))[:, 2 * width :]
         return columns

@@ -36,8 +36,6 @@ def pinned(problem: Transition, *others: Callable[..., Any] | None) -> Transitio
     """
     functions = problem.coordinate, problem.in_b, *others
     if problem.memory is None and any("t" in extra_parameters(f, 1) for f in functions):
-        problem = dataclasses.replace(
-            problem, memory=Observable(0, unchanged)
-        )  # which brings a clock
+        problem = dataclasses.replace(problem, memory=Observable(0, unchanged))  # for its clock
     in_b = problem.in_b or _Above(problem.coordinate, problem.z_max)
     return dataclasses.replace(problem, in_b=in_b)

@@ -10,7 +10,7 @@ import scipy
 
 from amsjax._checks import fraction
 from amsjax._estimates import summary
-from amsjax._estimates.diagnostics import HEAVY_TAIL
+from amsjax._estimates.diagnostics import HEAVY_TAIL, tail_shape
 from amsjax._estimates.estimate import Estimate
 
 _FEWEST_TRAJECTORIES = 20
@@ -95,10 +95,9 @@ class TransitionTime(Estimate, methods=("transition_time",)):
 
     @property
     def _tail_of_the_weights(self) -> float:
-        """Hill's estimate, from each run's heaviest path. The runs' sums would hide that tail."""
+        """From each run's heaviest path. The runs' sums would hide that tail."""
         logs = np.sort(self.runs.log_heaviest[self.runs.arrivals > 0])
-        size = min(len(logs) // 3, round(4 * math.sqrt(len(logs))))
-        return float(np.mean(logs[-size:] - logs[-size - 1])) if size >= 4 else math.nan
+        return tail_shape(logs, min(len(logs) // 3, round(4 * math.sqrt(len(logs)))))
 
     @functools.cached_property
     def _log_estimate(self) -> tuple[Any, Any]:

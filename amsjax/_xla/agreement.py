@@ -17,6 +17,7 @@ from jax import lax
 
 from amsjax._xla import jaxprs, numpy_rules
 from amsjax._xla.editing import with_replacements
+from amsjax._xla.kernels import UNOPTIMISED
 
 Arrays = Sequence[np.ndarray]
 
@@ -27,10 +28,6 @@ _FRESH_NUMBERS = 4099  # a larger table repeats them
 # Rounding is told from a fault by nudging the inputs, and seeing how far the results move.
 _NUDGES, _NUDGE_IN_ULPS, _MARGIN = 4, 8, 16
 _USUAL_ULPS, _WORST_ULPS = 64, 8192  # allowed beyond that, on three lanes in four and on all
-_UNOPTIMISED: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_llvm_disable_expensive_passes": True,
-}
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # twice as quick, where JAX has them
 
 
@@ -176,9 +173,9 @@ def _compiled(
     with jax.default_device(_quickest_compiler()):
         lowered = mapped.lower(*shapes)
     try:
-        executable = lowered.compile(_UNOPTIMISED | _OLDER_EMITTERS)
+        executable = lowered.compile(UNOPTIMISED | _OLDER_EMITTERS)
     except jax.errors.JaxRuntimeError:
-        executable = lowered.compile(_UNOPTIMISED)
+        executable = lowered.compile(UNOPTIMISED)
     return lambda *xs: [x if jaxprs.is_key(x) else np.asarray(x) for x in executable(*xs)]
 
 

@@ -24,16 +24,14 @@ from amsjax._xla.jaxprs import (
     must_wait_its_turn,
     opened,
 )
+from amsjax._xla.kernels import UNOPTIMISED
 from amsjax._xla.traced import Program, Traced
 
 _SMALLEST_CHANCE = 2.0**-18  # 32 values of a float32 uniform, so an error of up to 3%
 _SMALLEST_HALF_CHANCE = 2.0**-6  # bfloat16 has 128 values, and float16 1,024
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
-_SURE, _DRAWN, _UNKNOWN = (
-    0,
-    1,
-    2,
-)  # of a value: the same for any key, from a forced draw, or made up
+# Kinds of value: the same for any key, from a forced draw, or made up.
+_SURE, _DRAWN, _UNKNOWN = range(3)
 _SAMPLES = 16
 
 # A value for each of the four forced draws, and its kind.
@@ -69,8 +67,7 @@ def _check_for(program: Program) -> Any:
     avals = program.jaxpr.in_avals
     if not jax.eval_shape(flags, avals[: program.n_operands], avals[program.n_operands :]):
         return None
-    quickly = {"xla_backend_optimization_level": 0}
-    return jax.jit(jax.vmap(flags, (None, 0)), compiler_options=quickly)
+    return jax.jit(jax.vmap(flags, (None, 0)), compiler_options=UNOPTIMISED)
 
 
 class _Walk:

@@ -15,6 +15,12 @@ from amsjax._xla.jaxprs import all_equations
 
 T = TypeVar("T")
 
+# Compiler options for a program that runs once, on a few rows.
+UNOPTIMISED: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
 _inside_one_kernel = contextvars.ContextVar("inside_one_kernel", default=False)
 
 
@@ -79,9 +85,7 @@ def _may_call_a_library(jaxpr: Any) -> bool:
 
 def computed_once(values: T) -> T:
     """Make XLA store these values, where it would compute them again inside each consumer."""
-    if (
-        not _style.get().on_cpu
-    ):  # a GPU fuses several outputs, and each store would cost it a launch
+    if not _style.get().on_cpu:  # a GPU fuses several outputs, and a store would cost it a launch
         return values
     # JAX 0.10 drops the barrier before it fuses, but stops at a call that it may not inline.
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(values), inlineable="false")
