@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 
 from amsjax._driver.scheme import Scheme, static
@@ -12,6 +11,7 @@ from amsjax._errors import Status
 from amsjax._lanes import jumping, premises
 from amsjax._lanes.chain import Chain, State
 from amsjax._lanes.lanes import MOST_PATHS, Lanes, Stepper
+from amsjax._problems.pytrees import array_in_brief, described
 
 _MOST_SHOWN = 12
 _FAILURES = {
@@ -113,18 +113,10 @@ class PathScheme(Scheme):
 
 def explain_failure(chain: Chain, status: Status, state: State, max_steps: int) -> str:
     whole, network = chain.unflatten_all(state), chain.layout.network
-    brief, culprit = _in_brief(whole.x), network and jumping.culprit(network, whole)
+    brief = described(whole.x, array_in_brief)
+    culprit = network and jumping.culprit(network, whole)
     if network is not None and 0 < len(network.species) <= _MOST_SHOWN:
         brief += f" of ({', '.join(network.species)})"
     return _FAILURES[status].format(
         state=brief, culprit=culprit, z_max=float(chain.z_max), max_steps=max_steps
     )
-
-
-def _in_brief(state: Any) -> str:
-    def brief(leaf: np.ndarray) -> str:
-        return " ".join(
-            np.array2string(np.asarray(leaf), threshold=_MOST_SHOWN, separator=", ").split()
-        )
-
-    return str(jax.tree.map(brief, state)).replace("'", "")

@@ -19,6 +19,7 @@ from amsjax._particles.estimate import sample_column
 from amsjax._particles.kernel import Kernel, Orders, Particles, rank_of
 from amsjax._particles.tally import Outcome, Tally
 from amsjax._problems import streams
+from amsjax._problems.pytrees import array_in_brief, described
 from amsjax._xla.kernels import computed_once, select
 from amsjax._xla.numerics import widen
 from amsjax._xla.threefry import Words, threefry
@@ -224,8 +225,7 @@ class StaticScheme(Scheme):
 
 def nan_score(inputs: Any) -> str:
     """The message for a score that is NaN at the first of these rows."""
-    with np.printoptions(threshold=12, linewidth=10**6):
-        where = jax.tree.map(lambda leaf: str(leaf[0]), inputs)
+    where = described(inputs, lambda leaf: array_in_brief(leaf[0]))
     return (
         f"the score is NaN at the inputs {where}. Make it defined wherever the inputs can "
         "lie; it may be -inf where there is no failure."

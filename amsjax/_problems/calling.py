@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from amsjax._checks import mind_units
+from amsjax._problems.pytrees import described
 from amsjax._xla import fingerprint
 from amsjax._xla.jaxprs import is_key
 
@@ -61,7 +62,7 @@ def call(name: str, function: Callable[..., Any], *arguments: Any, context: Cont
         ) from error
     except Exception as error:
         if "_context" not in wanted:
-            given = str(jax.tree.map(_in_brief, list(arguments)))[1:-1].replace("'", "")
+            given = ", ".join(described(argument, _in_brief) for argument in arguments)
             error.add_note(f"amsjax called {name}({given}).")
         raise
     if "_context" in wanted:  # its code is ours, but the numbers that it holds are the user's

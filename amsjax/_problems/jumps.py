@@ -12,6 +12,7 @@ from jax import Array
 from amsjax import _checks
 from amsjax._problems.calling import Context, call, extra_parameters
 from amsjax._problems.dynamics import Dynamics
+from amsjax._problems.pytrees import array_in_brief
 from amsjax._xla.fingerprint import note_values
 
 _LARGEST_JUMP = 2**22
@@ -68,7 +69,7 @@ class JumpProcess(Dynamics):
     @property
     def _names(self) -> Labels:
         return self._labels or Labels(
-            tuple(f"{r} (the jump {_in_brief(jump)})" for r, jump in enumerate(self.jumps))
+            tuple(f"{r} (the jump {array_in_brief(jump)})" for r, jump in enumerate(self.jumps))
         )
 
     def _functions(self) -> list[tuple[Callable[..., Any], int]]:
@@ -103,9 +104,11 @@ class JumpProcess(Dynamics):
             return start
         counts = x[self.jumps.any(axis=0)]
         if not (np.isfinite(counts) & (counts == np.rint(counts))).all():
-            raise ValueError(f"start must hold whole numbers, as it is counts, not {_in_brief(x)}.")
+            raise ValueError(
+                f"start must hold whole numbers, as it is counts, not {array_in_brief(x)}."
+            )
         if x.dtype.kind != "f" and (abs(x) > np.iinfo(jnp.result_type(int)).max).any():
-            raise ValueError(f"start overflows int32: {_in_brief(x)}. Turn on jax_enable_x64.")
+            raise ValueError(f"start overflows int32: {array_in_brief(x)}. Turn on jax_enable_x64.")
         return x if isinstance(start, list | tuple) else start
 
     def _largest_count(self, dtype: Any) -> int:
@@ -161,7 +164,7 @@ def _checked_jumps(jumps: Any) -> np.ndarray:
             f"jumps must have the shape [reactions, counts], as in [[1], [-1]], not {table.shape}."
         )
     if table.dtype.kind not in "iuf" or (table != np.rint(table)).any():
-        raise ValueError(f"jumps must hold whole numbers, not {_in_brief(table)}.")
+        raise ValueError(f"jumps must hold whole numbers, not {array_in_brief(table)}.")
     if np.abs(table.astype(float)).max() > _LARGEST_JUMP:
         raise ValueError(f"jumps must change a count by at most {_LARGEST_JUMP:,}.")
     table = table.astype(np.int32)
@@ -175,7 +178,3 @@ def _checked_stops(stops: Any) -> Any:
     if times.ndim != 1 or (isinstance(times, np.ndarray) and np.isnan(times).any()):
         raise ValueError(f"stops must be a sequence of times, not {stops!r}.")
     return times if times.size else None
-
-
-def _in_brief(array: np.ndarray) -> str:
-    return " ".join(np.array2string(array, threshold=12, separator=", ").split())

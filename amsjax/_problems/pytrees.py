@@ -1,9 +1,11 @@
 """Frozen dataclasses as pytrees whose numbers are leaves and whose functions are not."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 C = TypeVar("C", bound=type)
 
@@ -41,6 +43,19 @@ def numbers_as_leaves(cls: C) -> C:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
+
+
+def described(tree: Any, describe: Callable[[Any], str]) -> str:
+    """For a message: the tree with a few words in place of each leaf."""
+    try:
+        return str(jax.tree.map(describe, tree)).replace("'", "")
+    except Exception:  # a user's class may need real arrays to be built or printed
+        named = jax.tree.leaves_with_path(tree)
+        return ", ".join(f"{jax.tree_util.keystr(path)} = {describe(x)}" for path, x in named)
+
+
+def array_in_brief(array: Any) -> str:
+    return " ".join(np.array2string(np.asarray(array), threshold=12, separator=", ").split())
 
 
 def set_checked(instance: Any, check: Any, *names: str) -> None:

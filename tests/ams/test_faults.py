@@ -118,6 +118,26 @@ def test_a_state_that_contradicts_the_problem_is_an_error(changes, message):
         amsjax.ams(KEY, drift_with(**changes), n_replicas=20)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Fussy:
+    x: jax.Array
+
+    def __repr__(self):
+        return f"Fussy({self.x.item():g})"
+
+
+def test_errors_name_a_state_whose_class_prints_only_real_arrays():
+    chain = amsjax.MarkovChain(lambda key, state: Fussy(state.x + 1))
+    problem = amsjax.Transition(
+        chain, Fussy(0.0), in_b=lambda s: s.x > 9, horizon=5, valid=lambda s: s.x < 2
+    )
+    with pytest.raises(amsjax.AmsError, match=r"valid is false at the state \.x = 2"):
+        amsjax.monte_carlo(KEY, problem, n_samples=10)
+    with pytest.raises(AttributeError, match=r"called valid\(\.x = float32\[\]\)"):
+        amsjax.monte_carlo(KEY, dataclasses.replace(problem, valid=lambda s: s.y))
+
+
 def test_probabilities_far_below_the_range_of_any_float():
     def step(key, x):
         return jnp.where(jax.random.bernoulli(key, 0.5), x + 1, 0)

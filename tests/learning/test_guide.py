@@ -31,7 +31,7 @@ def test_guided_alone_learns_and_its_checkpoint_keeps_the_guide(tmp_path, monkey
     again = amsjax.guided(KEY, BARE, guide=amsjax.load_guide(tmp_path / "guide.npz", BARE))
     assert_same_runs(again, estimate)
 
-    monkeypatch.setattr("amsjax._guiding.learn_guide", None)
+    monkeypatch.setattr("amsjax._guiding.costed_guide", None)
     assert_same_runs(amsjax.guided(KEY, BARE, n_runs=1200, checkpoint=path), estimate, count=1000)
     with pytest.raises(amsjax.AmsError, match="of another problem"):
         amsjax.guided(KEY, models.drift(8), checkpoint=path)
