@@ -28,7 +28,8 @@ _FRESH_NUMBERS = 4099  # a larger table repeats them
 # Rounding is told from a fault by nudging the inputs, and seeing how far the results move.
 _NUDGES, _NUDGE_IN_ULPS, _MARGIN = 4, 8, 16
 _USUAL_ULPS, _WORST_ULPS = 64, 8192  # allowed beyond that, on three lanes in four and on all
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # twice as quick, where JAX has them
+# They compile twice as quickly, and JAX 0.12 refuses the option.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 class _Probe(NamedTuple):
@@ -171,11 +172,7 @@ def _compiled(
     """Mapped over the lanes, and compiled in the least time."""
     mapped = jax.jit(jax.vmap(function, axes, axis_size=_LANES))
     with jax.default_device(_quickest_compiler()):
-        lowered = mapped.lower(*shapes)
-    try:
-        executable = lowered.compile(UNOPTIMISED | _OLDER_EMITTERS)
-    except jax.errors.JaxRuntimeError:
-        executable = lowered.compile(UNOPTIMISED)
+        executable = mapped.lower(*shapes).compile(UNOPTIMISED | _OLDER_EMITTERS)
     return lambda *xs: [x if jaxprs.is_key(x) else np.asarray(x) for x in executable(*xs)]
 
 
