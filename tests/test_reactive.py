@@ -71,3 +71,24 @@ def test_a_start_in_a_or_in_b(start, count):
     problem = dataclasses.replace(ruin(), start=np.int32(start))
     paths = amsjax.reactive_paths(KEY, problem, n_runs=2)
     assert [list(states) for states in paths.states] == [[12]] * count
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("size", [3, 200])
+def test_a_random_start_is_made_again_to_the_last_bit(size):
+    """The map is chaotic, so any other rounding of a start leads elsewhere."""
+    mixing = np.random.default_rng(0).normal(size=(size, size)).astype(np.float32)
+
+    def start(key):
+        normals = jax.random.normal(key, (size,))
+        return jax.nn.sigmoid((mixing * normals).sum(axis=1) / jnp.sqrt(jnp.sum(normals**2)))
+
+    def step(key, x):
+        return (3.95 + 0.04 * jax.random.uniform(key)) * x * (1 - x)
+
+    problem = amsjax.Transition(
+        amsjax.MarkovChain(step), start, lambda x, t: x[0] * (t >= 60), z_max=0.9, horizon=60
+    )
+    paths = amsjax.reactive_paths(KEY, problem, n_replicas=20, n_runs=4)
+    assert len(paths) > 5
+    assert all(len(states) == 61 and states[-1, 0] > 0.9 for states in paths.states)

@@ -1,7 +1,7 @@
 """Simulating lineages again, this time keeping the states."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -68,9 +68,9 @@ def _follow(stepper: Stepper, routes: Any, n_paths: int, stride: int) -> list[An
     lengths = routes.kept.sum(axis=1, dtype=np.int64)
     pieces: list[list[State]] = [[] for _ in range(n_paths)]
     seen = np.zeros_like(lengths)
-    progress = _set_off(stepper, routes)
+    progress = _compiled(_set_off, stepper.tuning)(stepper, routes)
     while (seen < lengths).any():
-        progress, (films, wanted) = _compiled_film(stepper.tuning)(stepper, routes, progress)
+        progress, (films, wanted) = _compiled(_film, stepper.tuning)(stepper, routes, progress)
         films, wanted = jax.device_get((films, wanted))
         for lane in np.flatnonzero(seen < lengths):
             ticks, frames = np.nonzero(wanted[:, :, lane])
@@ -86,7 +86,6 @@ def _follow(stepper: Stepper, routes: Any, n_paths: int, stride: int) -> list[An
     return [tuple(map(np.concatenate, zip(*path, strict=True))) for path in pieces]
 
 
-@jax.jit
 def _set_off(stepper: Stepper, routes: Routes) -> Progress:
     lanes = stepper.idle_lanes(len(routes.run))
     state = stepper.first_states(routes.run, routes.ancestor)
@@ -95,9 +94,10 @@ def _set_off(stepper: Stepper, routes: Routes) -> Progress:
 
 
 @functools.cache
-def _compiled_film(tuning: Tuning) -> Any:
+def _compiled(function: Callable[..., Any], tuning: Tuning) -> Any:
+    """With the options of the runs themselves, or wider vectors would round sums differently."""
     options = cpu_options(tuning.one_kernel) if tuning.on_cpu else None
-    return jax.jit(_film, compiler_options=options)
+    return jax.jit(function, compiler_options=options)
 
 
 def _film(stepper: Stepper, routes: Routes, progress: Progress) -> tuple[Progress, Any]:
@@ -109,7 +109,7 @@ def _film(stepper: Stepper, routes: Routes, progress: Progress) -> tuple[Progres
     def ticks(stepper: Stepper, routes: Routes, progress: Progress) -> tuple[Progress, Any]:
         return lax.scan(lambda now, _: _tick(stepper, routes, now), progress, length=n_ticks)
 
-    # The same emitter and options as in the runs themselves, so that it rounds the same way.
+    # The same emitter as in the runs themselves, so that it rounds the same way.
     arguments = stepper, routes, progress
     with written_for(tuning.on_cpu, has_options=True):
         return as_one_kernel(ticks, *arguments) if tuning.one_kernel else ticks(*arguments)
