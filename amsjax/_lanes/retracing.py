@@ -87,8 +87,9 @@ def _follow(stepper: Stepper, routes: Any, n_paths: int, stride: int) -> list[An
 
 
 def _set_off(stepper: Stepper, routes: Routes) -> Progress:
-    lanes = stepper.idle_lanes(len(routes.run))
     state = stepper.first_states(routes.run, routes.ancestor)
+    # One start for all lanes: XLA would share work with a second, and so round differently.
+    lanes = stepper.idle_lanes(len(routes.run))._replace(state=state, ahead=state)
     lanes = lanes.launch(routes.kept[:, 0] > 0, state, routes.stream[:, 0], jnp.inf, -jnp.inf)
     return Progress(lanes, jnp.zeros_like(routes.run), jnp.zeros_like(routes.run, bool))
 
