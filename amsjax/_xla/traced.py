@@ -130,11 +130,15 @@ class Traced:
 
     def __call__(self, *arrays: Array) -> Arrays:
         """Apply the function along the leading axis of each array."""
+        program = self.program
+        if self.calls_host and jax.enable_x64.value and jax.default_backend() == "cpu":
+            # `pure_callback` would go by the setting of XLA's thread, and narrow to 32 bits.
+            program = _streamlined(program, False)
         if len(arrays[0]) > 1 or self.calls_host:
-            return tuple(jax.vmap(functools.partial(self.program, *self.operands))(*arrays))
+            return tuple(jax.vmap(functools.partial(program, *self.operands))(*arrays))
         # Without vmap, a branch stays a branch and an update of one entry stays in place.
         # Within a jit, constants stay where XLA can fold them, however deep the loops around it.
-        results = jax.jit(self.program.__call__)(*self.operands, *(a[0] for a in arrays))
+        results = jax.jit(program.__call__)(*self.operands, *(a[0] for a in arrays))
         return tuple(result[None] for result in results)
 
     def over_components(self, insists: bool = False) -> "Traced":

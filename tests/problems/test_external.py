@@ -58,6 +58,18 @@ def test_an_outside_score_is_called_in_batches_and_for_live_work_only():
     assert sum(sizes) == estimate.runs.steps.sum() > 10 * len(sizes)
 
 
+def test_outside_code_gets_float64_where_only_the_callers_thread_has_it(x64):
+    seen = set()
+
+    def score(samples):
+        seen.add(samples.dtype)
+        return samples[:, 0] + 1e9
+
+    problem = amsjax.Exceedance(amsjax.external_score(score), amsjax.StandardNormal(2), 1e9 + 3)
+    assert_unbiased(amsjax.guided(KEY, problem), stats.norm.sf(3), resolving=0.3)
+    assert seen == {np.dtype("float64")}
+
+
 def test_resuming_with_outside_code_says_that_it_could_not_be_compared(tmp_path):
     problem, path = outside(lambda seeds, x: x + 1), tmp_path / "job.npz"
     assert not amsjax.monte_carlo(KEY, problem, n_samples=256, checkpoint=path).warnings
