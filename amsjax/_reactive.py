@@ -125,7 +125,7 @@ def reactive_paths(
     how = Options.of("reactive_paths", options)
     require_host("reactive_paths", (key, problem))
     require_transition(problem, needs_coordinate=guide is None and refresh is None)
-    check_the_method(guide, features, refresh)
+    check_the_method(guide, features, refresh, n_paths, n_replicas, k)
     has_jumps = isinstance(problem.dynamics, JumpProcess)
     chain = trace_chain(problem, path_rules({}, timed=has_jumps))
     if not chain.is_seeded:

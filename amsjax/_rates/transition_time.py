@@ -86,7 +86,15 @@ def _stale_runs(estimate: Estimate, cycles: Cycles, dt: Any) -> tuple[str, ...]:
     )
 
 
-def check_the_method(guide: Any, features: Any, refresh: Any) -> None:
+def check_the_method(
+    guide: Any, features: Any, refresh: Any, n_paths: int | None, n_replicas: int, k: int
+) -> None:
+    """Refuse the settings that the chosen method would ignore."""
+    if guide is None and refresh is None:
+        if n_paths is not None:
+            raise TypeError("n_paths is for a guide or refresh. For AMS, set n_replicas.")
+    elif (n_replicas, k) != (100, 1):
+        raise TypeError("n_replicas and k are for AMS. With a guide or refresh, set n_paths.")
     if refresh is not None:
         _checks.function("refresh", refresh)
         if guide is not None:
@@ -138,7 +146,7 @@ def transition_time(
     """
     how = Options.of("transition_time", options)
     plan: Any = AmsPlan.of(n_replicas, k, n_runs, max_steps, how, replay)
-    check_the_method(guide, features, refresh)
+    check_the_method(guide, features, refresh, n_paths, n_replicas, k)
     if refresh is not None:
         plan = aimed_plan(n_paths, n_runs, max_steps, how)
     elif guide is not None:

@@ -142,3 +142,17 @@ def test_the_error_of_a_transition_time_covers_the_exits_too():
 def test_bad_requests(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("method", [amsjax.transition_time, amsjax.reactive_paths])
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"n_paths": 50}, "For AMS, set n_replicas"),
+        ({"guide": "learn", "n_replicas": 50}, "set n_paths"),
+        ({"refresh": lambda key, x: x, "k": 2}, "set n_paths"),
+    ],
+)
+def test_a_setting_of_another_method_is_refused(method, settings, message):
+    with pytest.raises(TypeError, match=message):
+        method(KEY, amsjax.models.drift(), **settings)
