@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 import amsjax
 from amsjax._particles.setup import DEFAULT_RUNS
 from benchmarks import harness
-from benchmarks.static_problems import Known, known_problems
+from benchmarks.static_problems import Known, from_entry, known_problems, public_entries
 
 METHODS = (amsjax.last_particle, amsjax.subset_simulation)
 
@@ -36,11 +37,18 @@ def coverage(method: Callable[..., Any], known: Known, repeats: int, seed: int) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=20, help="calls of each (default 20)")
-    repeats = parser.parse_args().repeats
+    parser.add_argument("--file", type=Path, help="of public problems, to take in place of ours")
+    given = parser.parse_args()
+    if given.file is None:
+        problems = known_problems()
+    elif given.file.is_file():
+        problems = {name: from_entry(entry) for name, entry in public_entries(given.file).items()}
+    else:
+        parser.error(f"there is no {given.file}. Leave --file out to take amsjax's own problems.")
     rows = [
-        {"problem": name} | coverage(method, known, repeats, seed)
+        {"problem": name} | coverage(method, known, given.repeats, seed)
         for method in METHODS
-        for seed, (name, known) in enumerate(known_problems().items())
+        for seed, (name, known) in enumerate(problems.items())
     ]
     harness.report({"coverage": rows})
 
