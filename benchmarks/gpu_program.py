@@ -14,14 +14,12 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import topologies
 
-from amsjax import models
+from amsjax import Observable, models
+from amsjax._ams.method import ams_scheme
 from amsjax._ams.plan import AmsPlan
 from amsjax._driver import compiled
 from amsjax._driver.options import Options
 from amsjax._driver.tuning import Target, tuning_for
-from amsjax._lanes.chain import trace_chain
-from amsjax._lanes.observer import Observer
-from amsjax._lanes.rules import RULES
 from benchmarks import harness
 
 A100 = Target("cuda", memory=40 * 10**9)
@@ -39,9 +37,10 @@ platform_name: "CUDA"
 dnn_version_info { major: 9 }
 """
 CASES = {
-    "drift": (models.drift, 100, 1),
-    "bi-channel": (models.bichannel, 100, 1),
-    "Allen-Cahn, k = 1,000": (models.allen_cahn, 10_000, 1000),
+    "drift": (models.drift, 100, 1, {}),
+    "drift with an observable": (models.drift, 100, 1, {"time": Observable.duration()}),
+    "bi-channel": (models.bichannel, 100, 1, {}),
+    "Allen-Cahn, k = 1,000": (models.allen_cahn, 10_000, 1000, {}),
 }
 _INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%\S+ = (.+?) ([a-z-]+)\((.*)$")
 _LAUNCHES = {"fusion", "copy", "custom-call", "sort"}
@@ -89,10 +88,10 @@ def executed(computations: dict[str, list[Instruction]], name: str) -> list[Inst
 
 
 def describe(name: str, sharding: Any) -> harness.Row:
-    model, n, k = CASES[name]
+    model, n, k, observables = CASES[name]
     with tuning_for(A100):
         plan = AmsPlan.of(n, k, 10**6, 10**7, Options())
-        scheme = plan.scheme(jax.random.key(0), trace_chain(model(), RULES), Observer())
+        scheme = ams_scheme(jax.random.key(0), model(), plan, observables)
     program = compiled.lower_advance(
         scheme, compiled.sizes(scheme).runs_per_call, sharding
     ).compile()

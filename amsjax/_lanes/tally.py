@@ -17,7 +17,7 @@ from amsjax._lanes.lanes import Lanes
 from amsjax._lanes.observer import Observer, Weighted
 from amsjax._lanes.rules import Observables
 from amsjax._problems.calling import real_array
-from amsjax._xla.kernels import put, select, take
+from amsjax._xla.kernels import computed_once, put, select, take
 from amsjax._xla.numerics import LongSum, widen
 
 
@@ -96,7 +96,9 @@ class Tally(Observer):
         found = jnp.concatenate(
             [piece.reshape(len(row), -1).astype(notes.findings.dtype) for piece in pieces], axis=1
         )
-        return notes._replace(findings=put(notes.findings, row, found, mask))
+        # This orders the write after the reads of `retire`. Otherwise XLA copies the whole table.
+        found, sums = computed_once((found, notes.sums))
+        return Notes(put(notes.findings, row, found, mask), sums)
 
     def copy(self, notes: Notes, row: Array, source: Array, mask: Array) -> Notes:
         return notes._replace(findings=put(notes.findings, row, take(notes.findings, source), mask))
