@@ -168,6 +168,7 @@ def test_a_state_of_mixed_types_too_large_to_split():
 
 
 @pytest.mark.parametrize(("n", "k"), [(100, 1), (400, 200)])
+@pytest.mark.extended
 def test_float64_resolves_what_float32_cannot(x64, n, k):
     """Near 1e9, float32 has a spacing of 64, and no path would move."""
     problem = amsjax.Transition(

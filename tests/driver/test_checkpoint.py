@@ -162,6 +162,7 @@ def tail(threshold=3.0, inputs=None, **more):
         (amsjax.subset_simulation, tail(), {"n_particles": 1280}),
     ],
 )
+@pytest.mark.extended
 def test_every_method_resumes_from_part_way(path, method, problem, settings):
     with pytest.raises(amsjax.AmsError, match="first run had not ended"):
         method(KEY, problem, checkpoint=path, max_seconds=1e-9, n_runs=4, **settings)

@@ -42,6 +42,7 @@ class Lowered(Exception):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.extended
 def test_the_loop_lowers_for_cuda_with_no_host_callback(name, monkeypatch):
     def lower(scheme, device):
         order = compiled.order(np.zeros(0), 16, 1, False)

@@ -91,6 +91,7 @@ def pool_bytes(path):
     return sizes
 
 
+@pytest.mark.slow
 def test_pools_of_200_mb_are_saved_and_resume_with_another_number_of_processes(tmp_path):
     model, path = tmp_path / "wide.py", tmp_path / "job.npz"
     model.write_text(WIDE)

@@ -34,6 +34,7 @@ def test_runs_depend_on_neither_the_threads_nor_the_number_of_runs(n, k, n_runs)
 
 
 @pytest.mark.parametrize(("n", "k"), [(20, 1), (300, 130)])
+@pytest.mark.extended
 def test_lanes_change_nothing_where_nothing_rounds(n, k):
     first, second = (
         amsjax.ams(KEY, ruin(), n_replicas=n, k=k, n_runs=150, lanes=lanes) for lanes in (None, 3)

@@ -140,6 +140,7 @@ def test_a_failure_under_jit_makes_the_single_run_nan():
 
 
 @both
+@pytest.mark.extended
 def test_in_double_precision_from_a_random_start(method, x64):
     def start(key):  # in A half of the time
         return jnp.where(jax.random.bernoulli(key), 1.0, 0.0)[None]

@@ -36,6 +36,7 @@ def test_a_poor_guide_is_still_unbiased(steepness):
 
 
 @pytest.mark.parametrize("steepness", [-80.0, -8.0, -2.0, 0.0, 25.0, 40.0, 800.0, np.inf])
+@pytest.mark.extended
 def test_any_guide_is_right_or_warned_of(steepness):
     estimate = amsjax.guided(KEY, models.drift(8), guide=slope(steepness))
     assert estimate.warnings or abs(estimate.probability - DRIFT) < 4 * estimate.std_error

@@ -77,6 +77,7 @@ def test_one_entry_of_a_step_of_ones_own(other, jump, is_coarse):
     assert ("cannot resolve" in said(estimate)) == is_coarse
 
 
+@pytest.mark.extended
 def test_a_rare_coin_is_warned_of_with_a_remedy_that_works():
     def count(mode):
         dynamics = MarkovChain(lambda key, n: n + random.bernoulli(key, 3e-8, mode=mode))
@@ -121,6 +122,7 @@ def with_generator(step, generator):
 
 
 @pytest.mark.parametrize("make_key", [random.PRNGKey, random.key])
+@pytest.mark.extended
 def test_a_generator_kept_in_the_state(make_key):
     def step(key, state):
         own, fresh = random.split(state[1])
@@ -142,6 +144,7 @@ def test_a_generator_in_the_state_that_the_key_replaces():
     assert not estimate.warnings
 
 
+@pytest.mark.extended
 def test_a_map_needs_noise_only_to_be_split():
     problem = Transition(
         MarkovChain(lambda key, x: 4 * x * (1 - x)),
@@ -157,6 +160,7 @@ def test_a_map_needs_noise_only_to_be_split():
 
 
 @pytest.mark.parametrize("sigma", [0.0, lambda x: 0 * x], ids=["constant", "function"])
+@pytest.mark.extended
 def test_a_diffusion_without_noise(sigma):
     problem = dataclasses.replace(
         amsjax.models.drift(), dynamics=Diffusion(jnp.negative, sigma, 0.1)

@@ -20,6 +20,7 @@ SIGMA = 0.5  # the drift model at beta = 8
     [SIGMA, lambda x: SIGMA, lambda x: jnp.full(1, SIGMA), np.array([[0.3, 0.0, -0.4]])],
     ids=["number", "scalar function", "diagonal", "matrix"],
 )
+@pytest.mark.extended
 def test_every_form_of_diffusion(diffusion):
     dynamics = amsjax.Diffusion(lambda x: -1.0, diffusion, dt=0.1)
     estimate = amsjax.ams(KEY, dataclasses.replace(models.drift(), dynamics=dynamics), n_runs=2000)

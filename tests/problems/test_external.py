@@ -58,6 +58,7 @@ def test_an_outside_score_is_called_in_batches_and_for_live_work_only():
     assert sum(sizes) == estimate.runs.steps.sum() > 10 * len(sizes)
 
 
+@pytest.mark.extended
 def test_outside_code_gets_float64_where_only_the_callers_thread_has_it(x64):
     seen = set()
 

@@ -85,6 +85,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.extended
 def test_every_loop_lowers_for_cuda_with_no_callback(name, tuned_for_a_gpu):
     text = jax.export.export(jax.jit(CALLS[name]), platforms=["cuda"])(KEY).mlir_module()
     assert "stablehlo.while" in text

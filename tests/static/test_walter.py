@@ -42,6 +42,7 @@ def law_of_iterations(estimator):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.extended
 def test_the_iterations_follow_their_law(estimator):
     runs = walked(estimator).runs
     iterations = runs.iterations
