@@ -17,7 +17,7 @@ from amsjax._driver.tuning import Tuning
 from amsjax._errors import Status
 from amsjax._lanes.chain import GOING, IDLE, Chain, State
 from amsjax._problems.streams import stored_stream_key, stream_key
-from amsjax._xla.kernels import computed_once, indices, select
+from amsjax._xla.kernels import computed_once, disguised, indices, select
 
 # Stream numbers are int32; this leaves room for one more iteration of the largest run.
 MOST_REPLICAS = 2**27
@@ -109,19 +109,21 @@ class Stepper:
     def film_block(self, lanes: Lanes, run: Array) -> tuple[Lanes, State]:
         """`advance_block`, and the state after each step of the block."""
         key = stored_stream_key(self.root, run, lanes.stream)
+        hidden_true = self.max_steps >= 0
 
         def one_step(lanes: Lanes, noise: Array) -> tuple[Lanes, State]:
             # Each decision reads only the loop's carry. XLA copies an expression into every
             # consumer, and two copies may round differently.
             moving = lanes.moving
             sighting = self.chain.inspect(lanes.ahead)
-            ending = computed_once(jnp.where(moving, sighting.ending, lanes.ending))
+            state, top, ending = disguised((lanes.state, lanes.top, lanes.ending), hidden_true)
+            ending = computed_once(jnp.where(moving, sighting.ending, ending))
             live = moving & (sighting.ending == GOING) & (sighting.level <= lanes.ceiling)
-            state = select(moving & (ending != Status.NOT_FINITE), lanes.ahead, lanes.state)
+            state = select(moving & (ending != Status.NOT_FINITE), lanes.ahead, state)
             return lanes._replace(
                 state=state,
                 ahead=self.chain.step(noise, state, live),
-                top=jnp.where(moving & (sighting.level > lanes.top), sighting.level, lanes.top),
+                top=jnp.where(moving & (sighting.level > lanes.top), sighting.level, top),
                 seen=lanes.seen + moving,
                 ending=ending,
             ), state

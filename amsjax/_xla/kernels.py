@@ -110,6 +110,20 @@ def select(mask: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(select_leaf, chosen, otherwise)
 
 
+def disguised(values: T, hidden_true: Array) -> T:
+    """The same values, for the old side of a select whose result takes their place.
+
+    LLVM 22, in JAX 0.10, makes a masked store of such a select, which is very slow on AMD's Zen 1
+    to 3 (llvm-project issue 213195). `hidden_true` is a flag that it cannot know to be set.
+    """
+
+    def times_one(leaf: Array) -> Array:
+        is_real = any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer))
+        return leaf * hidden_true.astype(leaf.dtype) if is_real else leaf
+
+    return jax.tree.map(times_one, values) if _inside_one_kernel.get() else values
+
+
 def _unsigned(index: Array) -> Array:
     """XLA clamps every index, and an unsigned one at one end only."""
     return index.astype(np.uint32) if _inside_one_kernel.get() else index
