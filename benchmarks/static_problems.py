@@ -123,7 +123,13 @@ def counterexamples() -> dict[str, Known]:
 
 
 def public_entries(file: Path = PUBLIC_FILE) -> dict[str, Any]:
-    """Problems of the otbenchmark collection: marginals, a limit state `g` in Python, and `p`."""
+    """Problems of the otbenchmark collection, from JSON of this form.
+
+    {"problems": [{"name": "R-S", "p": 0.07865, "g": "x[0] - x[1]", "marginals": [
+        {"dist": "normal", "mean": 4, "std": 1}, {"dist": "normal", "mean": 2, "std": 1}]}]}
+
+    A "lognormal" has "mu_log" and "sigma_log". `g` fails below 0, and is run as Python.
+    """
     return {entry["name"]: entry for entry in json.loads(file.read_text())["problems"]}
 
 
