@@ -63,7 +63,9 @@ class ReplayingAms(AmsScheme):
         newcomer = Replica(first, jnp.full_like(level, -jnp.inf), stream)
         parent = select(starting, newcomer, parent)
         return work._replace(
-            nursery=nursery.conceive(mask, row, stream, parent, level, steps),
+            nursery=self.stepper.disguised(nursery).conceive(
+                mask, row, stream, parent, level, steps
+            ),
             notes=self.observer.conceive(
                 work.notes, crew.lane_rows(row), parent_row, mask & ~starting
             ),
@@ -80,7 +82,8 @@ class ReplayingAms(AmsScheme):
         notes = self.observer.branch(
             work.notes, self.crew.slot, nursery.child.stream, nursery.lanes, nursery.branching
         )
-        return work._replace(nursery=nursery.branch_at_crossing(), notes=notes)
+        nursery = self.stepper.disguised(nursery).branch_at_crossing()
+        return work._replace(nursery=nursery, notes=notes)
 
     def note_complete(self, work: Any) -> Any:
         """The observer's notes, once it has seen the finished children."""

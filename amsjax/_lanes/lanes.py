@@ -6,7 +6,7 @@ replay gives the same bits.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ from amsjax._xla.kernels import computed_once, disguised, indices, select
 MOST_REPLICAS = 2**27
 MOST_PATHS = 2**31 - 1 - 2 * MOST_REPLICAS
 _ZERO: Any = np.int32(0)
+
+T = TypeVar("T")
 
 
 class Lanes(NamedTuple):
@@ -106,17 +108,20 @@ class Stepper:
         """One that rounds the same way, and suits short stretches of paths."""
         return self
 
+    def disguised(self, values: T) -> T:
+        """See `disguised`. A costly step gains nothing by it."""
+        return values if self.tuning.is_costly else disguised(values, self.max_steps >= 0)
+
     def film_block(self, lanes: Lanes, run: Array) -> tuple[Lanes, State]:
         """`advance_block`, and the state after each step of the block."""
         key = stored_stream_key(self.root, run, lanes.stream)
-        hidden_true = self.max_steps >= 0
 
         def one_step(lanes: Lanes, noise: Array) -> tuple[Lanes, State]:
             # Each decision reads only the loop's carry. XLA copies an expression into every
             # consumer, and two copies may round differently.
             moving = lanes.moving
             sighting = self.chain.inspect(lanes.ahead)
-            state, top, ending = disguised((lanes.state, lanes.top, lanes.ending), hidden_true)
+            state, top, ending = self.disguised((lanes.state, lanes.top, lanes.ending))
             ending = computed_once(jnp.where(moving, sighting.ending, ending))
             live = moving & (sighting.ending == GOING) & (sighting.level <= lanes.ceiling)
             state = select(moving & (ending != Status.NOT_FINITE), lanes.ahead, state)

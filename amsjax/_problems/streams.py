@@ -125,7 +125,8 @@ def normal_pair(stream: Words, position: Any, component: Any, dtype: Any) -> Arr
         fine = (_to_float(second & 0xFF, jnp.float32) + 0.5) * 2.0**-39
         height = _to_float(first >> 1, jnp.float32) * 2.0**-31 + fine
         turn = (_to_float(second >> 8, jnp.float32) + 0.5) * 2.0**-24
-    radius = jnp.sqrt(-2 * log_of_fraction(height))
+    # Stored, as a CPU overlaps the trips of two short loops better than those of a long one.
+    radius = jnp.sqrt(computed_once(-2 * log_of_fraction(height)))
     radius = jnp.where(first & 1 == 0, radius, -radius)  # the other half of the circle
     cosine, sine = cosine_and_sine((turn - 0.5) * math.pi)
     return lax.complex(radius * cosine, radius * sine)
