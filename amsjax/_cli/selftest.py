@@ -13,6 +13,7 @@ import jax
 
 import amsjax
 from amsjax._cli import checks, common
+from amsjax._driver.machine import core_count
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy")
 # Those that change what is computed. Others may hold addresses and paths, unfit for a public bug.
@@ -69,7 +70,7 @@ def _surroundings(arguments: argparse.Namespace) -> list[str]:
     devices = jax.local_devices()
     kinds = collections.Counter(device.device_kind for device in devices)
     backend = " ".join(devices[0].client.platform_version.split())
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = core_count()
     facts = {
         "amsjax": f"{amsjax.__version__}, selftest with seed {arguments.seed}",
         "python": ", ".join([platform.python_version(), *map(_version, _PACKAGES)]),
