@@ -8,7 +8,7 @@ SIZE ?= quick
 demo: .venv/.installed
 	$(BIN)/amsjax run allen_cahn --beta 80 --runs 20000
 
-test: .venv/.installed-dev
+test: .venv/.installed-test
 	$(BIN)/pytest -n auto -m "not slow and not extended"
 
 test-extended: .venv/.installed-dev
@@ -35,6 +35,10 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+.venv/.installed-test: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[test]"
+	touch $@ .venv/.installed
+
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	touch $@ .venv/.installed
+	touch $@ .venv/.installed .venv/.installed-test
