@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from amsjax._checks import fraction
+from amsjax._checks import fraction, is_traced
 from amsjax._estimates import summary
 from amsjax._estimates.estimate import Estimate
 
@@ -47,6 +47,15 @@ class GenealogicalEstimate(Estimate, methods=()):
         high = xp.where(known, xp.minimum(centre + reach, 0), 0.0)
         failed = xp.isnan(log_p)
         return tuple(summary.plain(xp.where(failed, math.nan, end)) for end in (low, high))
+
+    def __repr__(self) -> str:
+        if is_traced(self.runs) or self._is_batch or not self._stands_alone:
+            return super().__repr__()
+        # Not a warning, as such a run's genealogy looks just like a sound one's.
+        return super().__repr__() + (
+            "\nnote          One run cannot show a route that its coordinate lost. If there may be "
+            "several, use many runs or compare coordinates."
+        )
 
     @property
     def _stands_alone(self) -> bool:

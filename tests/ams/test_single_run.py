@@ -59,5 +59,7 @@ def test_one_run_prints_an_error_and_shows_its_level(capsys, tmp_path):
     assert amsjax.load(tmp_path / "one.npz").std_error == estimate.std_error
 
 
-def test_few_families_are_warned_of():
-    assert "descend" in amsjax.ams(KEY, DRIFT, n_replicas=30, n_runs=1).warnings[0]
+def test_few_families_are_warned_of_and_one_run_says_what_it_cannot_show():
+    estimate = amsjax.ams(KEY, DRIFT, n_replicas=30, n_runs=1)
+    assert "descend" in estimate.warnings[0]
+    assert "cannot show a route" in str(estimate)
