@@ -21,7 +21,10 @@ Row = dict[str, Any]
 def isolated(function: Callable[..., Any], *arguments: Any, cores: int | None = 1) -> Any:
     """Call a function in a new process, so that its compile time and peak memory are its own."""
     if cores and cores > (usable := core_count()):
-        raise SystemExit(f"This measurement needs {cores} cores, and the process may use {usable}.")
+        raise SystemExit(
+            f"This measurement needs {cores} cores, and the process may use {usable}. "
+            "Widen its affinity, or ask the scheduler for more."
+        )
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context, _pin, (cores,)) as process:
         return process.submit(function, *arguments).result()

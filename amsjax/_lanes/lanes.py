@@ -109,7 +109,7 @@ class Stepper:
         return self
 
     def disguised(self, values: T) -> T:
-        """See `disguised`. A costly step gains nothing by it."""
+        """`kernels.disguised`, for cheap steps only: it would touch a costly one's ladders too."""
         return values if self.tuning.is_costly else disguised(values, self.max_steps >= 0)
 
     def film_block(self, lanes: Lanes, run: Array) -> tuple[Lanes, State]:
